@@ -1,0 +1,1 @@
+"""Geometric, signomial and nonnegative quadratic programming in pure JAX."""

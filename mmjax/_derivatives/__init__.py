@@ -1,0 +1,1 @@
+"""The one derivative rule round a solve."""

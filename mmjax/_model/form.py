@@ -1,0 +1,90 @@
+"""The standard forms that models lower to: all that the later layers know of a model."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .static import Static
+
+# Concrete data stays in NumPy float64, whatever JAX's precision; traced data is a JAX array.
+Numbers = Any
+
+
+def static_field() -> Any:
+    return dataclasses.field(metadata={"static": True})
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class TermPattern(Static):
+    """Which variables each term holds, and which row (signomial) each term belongs to.
+
+    Row 0 is the plain part of the objective. Next comes one row for each of `wrappers`, the
+    increasing concave functions in the objective (`jnp.log` itself for a logarithm). The other
+    rows are the constraints, `row <= 0` or `row == 0`. A row may have no terms. An entry is one
+    (term, variable) pair, and no pair occurs twice.
+    """
+
+    num_variables: int
+    term_rows: np.ndarray  # int32, sorted
+    entry_terms: np.ndarray  # int32, sorted
+    entry_variables: np.ndarray  # int32
+    is_equality: np.ndarray  # bool, one for each constraint
+    wrappers: tuple[Callable[[jax.Array], jax.Array], ...] = ()
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SignomialForm:
+    """Minimise `row[0] + sum(weights[k] * wrappers[k](row[1 + k]))` over the constraints and box.
+
+    Only a logarithm may have a negative weight.
+    """
+
+    pattern: TermPattern = static_field()
+    coefficients: Numbers  # one for each term, of any sign or zero
+    exponents: Numbers  # one for each entry
+    weights: Numbers  # one for each wrapper
+    lower: Numbers  # 0 where there is no bound
+    upper: Numbers  # inf where there is no bound
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class MatrixPattern(Static):
+    """The places of a sparse matrix's entries, sorted by row and then column, none twice."""
+
+    shape: tuple[int, int]
+    rows: np.ndarray  # int32
+    columns: np.ndarray  # int32
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Matrix:
+    """A dense matrix (no pattern, and `values` is the matrix) or the entries of a sparse one."""
+
+    values: Numbers
+    pattern: MatrixPattern | None = static_field()
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class QuadraticForm:
+    """Minimise `x'Qx/2 + |design x - target|^2/2 + linear'x + constant` over the rows and box.
+
+    The first `num_inequalities` rows are `constraints x <= limits` and the others are
+    equalities. An absent matrix is a sparse one with no entries (and no rows, except `Q`).
+    """
+
+    Q: Matrix  # symmetric, both triangles
+    design: Matrix
+    target: Numbers
+    linear: Numbers
+    constant: Numbers
+    constraints: Matrix
+    limits: Numbers  # an inequality's may be inf
+    lower: Numbers  # >= 0
+    upper: Numbers
+    num_inequalities: int = static_field()

@@ -1,0 +1,1 @@
+"""A standard form made ready for the device: evaluation of values, slopes and curvature."""

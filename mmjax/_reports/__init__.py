@@ -1,0 +1,1 @@
+"""Diagnosis, plots, the command line and bridges to other packages."""

@@ -1,0 +1,1 @@
+"""The methods, their one driver and their one optimality check."""
