@@ -1,0 +1,101 @@
+"""The symmetric system of an interior-point step, and its product with a vector.
+
+    [[H, J'], [J, -diag(row_diagonal)]],   H = diag(diagonal) + S + sum_k w_k v_k v_k'
+
+Every array of values has shape `(k,)`, or `(k, lanes)` for a batch.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._model.static import Static
+from .loops import Indices, add_products
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class KKTPattern(Static):
+    """Where the entries are, as int32 arrays. Entries that share a place add up."""
+
+    num_variables: int
+    num_rows: int
+    num_outer: int
+    symmetric_rows: np.ndarray  # S, with row >= column: an entry stands for its mirror too
+    symmetric_columns: np.ndarray
+    outer_vectors: np.ndarray  # the v_k, sorted
+    outer_columns: np.ndarray
+    constraint_rows: np.ndarray  # J, sorted
+    constraint_columns: np.ndarray
+
+
+class KKTMatrix(NamedTuple):
+    """The values that go with a `KKTPattern`."""
+
+    diagonal: Array
+    symmetric: Array
+    outer: Array
+    outer_weights: Array  # of either sign, or zero
+    constraint: Array
+    row_diagonal: Array  # positive
+
+
+@jax.tree_util.register_pytree_node_class
+class KKTOperator:
+    """Products with the matrices of one pattern, in O(entries) and with no analysis."""
+
+    symmetric: tuple[Indices, Indices]
+    outer: tuple[Indices, Indices]
+    constraint: tuple[Indices, Indices]
+
+    def __init__(self, pattern: KKTPattern) -> None:
+        self.symmetric = pattern.symmetric_rows, pattern.symmetric_columns
+        self.outer = pattern.outer_vectors, pattern.outer_columns
+        self.constraint = pattern.constraint_rows, pattern.constraint_columns
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
+        return (self.symmetric, self.outer, self.constraint), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: tuple[Any, ...]) -> "KKTOperator":
+        operator = object.__new__(cls)
+        operator.symmetric, operator.outer, operator.constraint = children
+        return operator
+
+    def multiply(self, matrix: KKTMatrix, primal: Array, dual: Array) -> tuple[Array, Array]:
+        """The product of the whole matrix with `(primal, dual)`."""
+        rows, columns = self.symmetric
+        mirrored = jnp.where(along_lanes(rows != columns, primal), matrix.symmetric, 0)
+        top = add_products(matrix.diagonal * primal, rows, matrix.symmetric, primal, columns)
+        top = add_products(top, columns, mirrored, primal, rows)
+
+        vectors, columns = self.outer
+        zeros = jnp.zeros_like(matrix.outer_weights)
+        projections = add_products(zeros, vectors, matrix.outer, primal, columns)
+        top = add_products(top, columns, matrix.outer, matrix.outer_weights * projections, vectors)
+
+        rows, columns = self.constraint
+        top = add_products(top, columns, matrix.constraint, dual, rows)
+        bottom = add_products(-matrix.row_diagonal * dual, rows, matrix.constraint, primal, columns)
+        return top, bottom
+
+    def condensed_diagonal(self, matrix: KKTMatrix) -> Array:
+        """The diagonal of `H + J' diag(1 / row_diagonal) J`, for preconditioning.
+
+        It is exact if no vector or row holds a variable twice.
+        """
+        rows, columns = self.symmetric
+        on_diagonal = jnp.where(along_lanes(rows == columns, matrix.diagonal), matrix.symmetric, 0)
+        total = jnp.asarray(matrix.diagonal).at[rows].add(on_diagonal)
+        vectors, columns = self.outer
+        total = add_products(total, columns, matrix.outer**2, matrix.outer_weights, vectors)
+        rows, columns = self.constraint
+        return add_products(total, columns, matrix.constraint**2, 1 / matrix.row_diagonal, rows)
+
+
+def along_lanes(vector: Indices, like: Array) -> Array:
+    """A vector that all lanes share, shaped to broadcast against `like`."""
+    return jnp.expand_dims(vector, tuple(range(1, like.ndim)))
