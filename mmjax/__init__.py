@@ -1,1 +1,31 @@
 """Geometric, signomial and nonnegative quadratic programming in pure JAX."""
+
+from ._model.constraint import Constraint
+from ._model.expression import Expression, concatenate, stack
+from ._model.files import load, save
+from ._model.functions import concave, log, maximize, maximum, minimum, prod, sqrt, sum
+from ._model.leaves import Parameter, Signomial, Variable
+from ._model.problem import Problem
+from ._model.qp import QP
+
+__all__ = [
+    "QP",
+    "Constraint",
+    "Expression",
+    "Parameter",
+    "Problem",
+    "Signomial",
+    "Variable",
+    "concatenate",
+    "concave",
+    "load",
+    "log",
+    "maximize",
+    "maximum",
+    "minimum",
+    "prod",
+    "save",
+    "sqrt",
+    "stack",
+    "sum",
+]

@@ -1,0 +1,192 @@
+"""Geometric and signomial programs."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from .arrays import as_numbers, broadcast, is_traced
+from .checks import check_faults, check_numbers
+from .constraint import Constraint, flatten_constraints
+from .expression import as_expression
+from .form import Numbers, SignomialForm
+from .form_text import FormText
+from .formula import Formula
+from .functions import Maximize
+from .layout import Layout
+from .leaves import Parameter
+from .lowering import lower
+from .recipe import Recipe, pull_back
+from .slots import UnknownName
+from .text import MAX_SHOWN
+
+
+@jax.tree_util.register_pytree_node_class
+class Problem:
+    """Minimise `objective` over positive variables, subject to `constraints`.
+
+    `Problem(maximize(f), ...)` maximises. `constraints` may be nested lists, or a dict whose keys
+    label them. Variables are numbered in order of first appearance, the objective first.
+
+    A problem is an immutable pytree. Its leaves are its numbers, so problems that differ only in
+    those share compiled code, and can be stacked for `vmap`.
+
+    >>> import mmjax as mm
+    >>> x, y, budget = mm.Variable("x"), mm.Variable("y"), mm.Parameter("budget", 2)
+    >>> problem = mm.Problem(mm.maximize(x * y), [x + y <= budget])
+    >>> problem.with_parameters({budget: 3})
+    Problem: maximize x*y
+      x + y <= 3
+    """
+
+    _recipe: Recipe
+    _layout: Layout
+    _start: Numbers | None  # a file's x0 for the user's variables, in which some may be 0
+
+    def __init__(self, objective: Any, constraints: Any = ()) -> None:
+        sign = -1 if isinstance(objective, Maximize) else 1
+        if isinstance(objective, Constraint):
+            raise TypeError(f"The objective is the constraint {objective}. Give an expression.")
+        cost = objective.expression if sign < 0 else as_expression(objective, "The objective")
+        if cost.size != 1:
+            raise ValueError(
+                f"The objective {cost} has shape {cost.shape}, but must be a scalar. "
+                "Add its elements with .sum()."
+            )
+        recipe, layout = lower(cost, sign, list(flatten_constraints(constraints)))
+        vars(self).update(_recipe=recipe, _layout=layout, _start=None)
+        self._checked()
+
+    @property
+    def coefficients(self) -> Numbers:
+        """The signed coefficient of every term: the objective's, then each constraint's.
+
+        A constraint counts as `left - right`, or as `right - left` for `>=`. Like terms are merged
+        at the first one's place, except in a `Signomial` or a file.
+        """
+        recipe = self._recipe if is_traced(self._recipe) else self._recipe.on_host()
+        return _own_copy(recipe.coefficients(recipe.constants.values()))
+
+    def with_coefficients(self, coefficients: Any) -> Self:
+        """The same problem with other `coefficients`, which no Parameter affects any more.
+
+        >>> import mmjax as mm
+        >>> x = mm.Variable("x")
+        >>> mm.Problem(x + 1 / x).with_coefficients([2, 8])
+        Problem: minimize 2*x + 8/x
+        """
+        values = as_numbers(coefficients, "The new coefficients", check=False)
+        shape = (self._recipe.coefficients.size,)
+        if values.shape != shape:
+            raise ValueError(
+                f"The new coefficients have shape {values.shape}, but the problem's have shape "
+                f"{shape}. For a batch, call with_coefficients under jax.vmap."
+            )
+        return self._with(dataclasses.replace(self._recipe, coefficients=Formula(values)))
+
+    @property
+    def parameters(self) -> dict[str, Numbers]:
+        """The value of every Parameter, by name."""
+        return self._by_name(self._recipe.constants.parameters)
+
+    def with_parameters(self, values: Mapping[Any, Any]) -> Self:
+        """The same problem with new values, traced or not, for some Parameters (or names)."""
+        slots = self._layout.parameter_slots
+        current = dict(zip(slots, self._recipe.constants.parameters, strict=True))
+        for key, value in values.items():
+            name = key.name if isinstance(key, Parameter) else key
+            if not isinstance(name, str) or name not in slots:
+                raise UnknownName("parameter", name, slots)
+            what = f"The new value of the parameter {name!r}"
+            current[name] = broadcast(as_numbers(value, what), slots[name].shape, what).ravel()
+        return self._with(self._recipe.with_parameters(tuple(current.values())))
+
+    def __repr__(self) -> str:
+        layout = self._layout
+        if not self._is_single:
+            return (
+                f"Problem(variables={layout.num_variables}, constraints={layout.num_constraints})"
+            )
+        text = self._text()
+        lines = [f"Problem: {'minimize' if layout.sign > 0 else 'maximize'} {text.objective()}"]
+        for index in range(min(layout.num_constraints, MAX_SHOWN)):
+            label = f"{layout.constraint_name(index)}: " if layout.has_label(index) else ""
+            lines.append(f"  {label}{text.constraint(index)}")
+        if layout.num_constraints > MAX_SHOWN:
+            lines.append(f"  ... ({layout.num_constraints:,} constraints)")
+        return "\n".join(lines)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("A Problem is immutable. Use with_parameters or with_coefficients.")
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], Layout]:
+        return (self._recipe, self._start), self._layout
+
+    @classmethod
+    def tree_unflatten(cls, layout: Layout, children: tuple[Any, ...]) -> Self:
+        problem = object.__new__(cls)
+        vars(problem).update(_recipe=children[0], _layout=layout, _start=children[1])
+        return problem
+
+    # What follows is for the later layers.
+
+    def _form(self) -> SignomialForm:
+        """The standard form. Concrete bad numbers raise, and traced ones give NaN.
+
+        Traced numbers combine with concrete ones in JAX's current precision: call this with
+        float64 enabled to keep the range of the concrete ones.
+        """
+        if "_concrete_form" in vars(self):
+            return self._concrete_form
+        if not self._is_single:
+            raise ValueError("This Problem is a stack of problems. Pass it through jax.vmap.")
+        return self._recipe.form()[0] if is_traced(self._recipe) else self._concrete_form
+
+    def _parameter_gradient(self, cotangent: SignomialForm) -> dict[str, Numbers]:
+        """A gradient with respect to the arrays of `_form()`, as one for each Parameter."""
+        return self._by_name(pull_back(self._recipe, cotangent)) if self._layout.parameters else {}
+
+    def _text(self) -> FormText:
+        """Writes the variables, terms, rows and constraints of `_form()`."""
+        return FormText(self._recipe.on_host().form()[0], self._layout, self._recipe.guards)
+
+    @property
+    def _is_single(self) -> bool:
+        return getattr(self._recipe.lower.scales, "ndim", None) == 1
+
+    @functools.cached_property
+    def _concrete_form(self) -> SignomialForm:
+        form = self._exact_form()
+        check_numbers(form, FormText(form, self._layout, self._recipe.guards))
+        return form
+
+    def _exact_form(self) -> SignomialForm:
+        """The form with NaN for traced numbers, once the signs that are known have passed."""
+        (form, faults), guards = self._recipe.on_host().form(), self._recipe.guards
+        if faults is not None and guards is not None:
+            check_faults(faults, guards, FormText(form, self._layout, guards))
+        return form
+
+    def _checked(self) -> Self:
+        if not is_traced(self._recipe):
+            self._form()
+        elif self._recipe.guards is not None:
+            self._exact_form()
+        return self
+
+    def _with(self, recipe: Recipe) -> Self:
+        return self.tree_unflatten(self._layout, (recipe, self._start))._checked()
+
+    def _by_name(self, flat: tuple[Numbers, ...]) -> dict[str, Numbers]:
+        pairs = zip(self._layout.parameters, flat, strict=True)
+        return {
+            slot.name: _own_copy(value.reshape(value.shape[:-1] + slot.shape))
+            for slot, value in pairs
+        }
+
+
+def _own_copy(value: Numbers) -> Numbers:
+    return value.copy() if isinstance(value, np.ndarray) else value
