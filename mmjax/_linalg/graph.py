@@ -14,22 +14,24 @@ from .system import KKTPattern
 
 NARROW = 12
 
+Pairs = tuple[np.ndarray, np.ndarray]
+
 
 class Graph(NamedTuple):
-    num_nodes: int
     wide_vectors: np.ndarray
-    wide_entries: np.ndarray
-    pairs: tuple[np.ndarray, np.ndarray]  # the entries of narrow vectors that multiply each other
-    rows: np.ndarray  # the two ends of each entry of S, of J, of a wide vector, and of each pair
-    columns: np.ndarray
+    wide_entries: np.ndarray  # of the outer vectors
+    products: Pairs  # the entries of narrow vectors that multiply each other
+    edges: tuple[Pairs, Pairs, Pairs, Pairs]  # of S, of J, of the wide entries, of the products
     goes_first: np.ndarray  # bool, for each node
 
     def adjacency(self) -> sp.csr_array:
         """The symmetric Boolean matrix of the edges, with a full diagonal."""
-        nodes = np.arange(self.num_nodes, dtype=np.int32)
-        rows = np.concatenate([self.rows, self.columns, nodes])
-        columns = np.concatenate([self.columns, self.rows, nodes])
-        return sp.csr_array((np.ones(len(rows), bool), (rows, columns)), (self.num_nodes,) * 2)
+        size = len(self.goes_first)
+        nodes = np.arange(size)
+        sides = zip(*self.edges, (nodes, nodes), strict=True)
+        rows, columns = (np.concatenate(side, dtype=np.int32) for side in sides)
+        half = sp.csr_array((np.ones(len(rows), bool), (rows, columns)), (size, size))
+        return half + half.T
 
 
 def build_graph(pattern: KKTPattern) -> Graph:
@@ -40,31 +42,31 @@ def build_graph(pattern: KKTPattern) -> Graph:
     wide_nodes = first_wide + np.cumsum(is_wide)[vectors[wide_entries]] - 1
 
     narrow_entries = np.flatnonzero(~is_wide[vectors])
-    left, right = (narrow_entries[side] for side in pairs_within(vectors[narrow_entries]))
+    pairs = pairs_within(vectors[narrow_entries])
+    left, right = (narrow_entries[side] for side in pairs)
     # Two entries in one column meet twice on the diagonal.
-    twice = (columns[left] == columns[right]) & (left != right)
-    left, right = np.append(left, left[twice]), np.append(right, right[twice])
+    twice = columns[left] == columns[right]
+    left = np.concatenate([narrow_entries, left, left[twice]])
+    right = np.concatenate([narrow_entries, right, right[twice]])
 
-    # A variable's own pivot may be no more than the regularisation until its rows have added to it.
-    num_nodes = first_wide + int(is_wide.sum())
-    goes_first = np.zeros(num_nodes, bool)
+    # A variable's pivot may be no more than the regularisation until its rows have added to it.
+    goes_first = np.zeros(first_wide + is_wide.sum(), bool)
     row_widths = np.bincount(pattern.constraint_rows, minlength=pattern.num_rows)
     goes_first[pattern.num_variables : first_wide] = row_widths <= NARROW
 
-    ends = [
+    edges = (
         (pattern.symmetric_rows, pattern.symmetric_columns),
         (pattern.num_variables + pattern.constraint_rows, pattern.constraint_columns),
         (wide_nodes, columns[wide_entries]),
         (columns[left], columns[right]),
-    ]
-    rows, columns = (np.concatenate(side, dtype=np.int32) for side in zip(*ends, strict=True))
-    wide_vectors = np.flatnonzero(is_wide)
-    return Graph(num_nodes, wide_vectors, wide_entries, (left, right), rows, columns, goes_first)
+    )
+    return Graph(np.flatnonzero(is_wide), wide_entries, (left, right), edges, goes_first)
 
 
-def pairs_within(groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """All `(i, j)` with `i >= j` and `groups[i] == groups[j]`, ordered by `j`, of sorted groups."""
-    places = np.arange(len(groups))
-    counts = np.cumsum(np.bincount(groups))[groups] - places
-    offsets = np.cumsum(counts) - counts - places
-    return np.arange(counts.sum()) - np.repeat(offsets, counts), np.repeat(places, counts)
+def pairs_within(groups: np.ndarray) -> Pairs:
+    """All `(i, j)` with `i > j` and `groups[i] == groups[j]`, ordered by `j`, of sorted groups."""
+    places = np.arange(len(groups), dtype=np.int32)
+    counts = np.cumsum(np.bincount(groups))[groups] - places - 1
+    offsets = (np.cumsum(counts) - counts - places - 1).astype(np.int32)
+    later = np.arange(counts.sum(), dtype=np.int32) - np.repeat(offsets, counts)
+    return later, np.repeat(places, counts)

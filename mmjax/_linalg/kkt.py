@@ -3,17 +3,19 @@
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from . import sparse
+from . import ldl
+from .fill import is_expander
 from .graph import Graph, build_graph
-from .loops import Indices, add, read
+from .loops import INDEX, Indices, Sweep, add, make_table, read, sweeping
 from .ordering import Ordering, find_ordering
+from .schedule import Schedule, Slots, make_schedule
 from .system import KKTMatrix, KKTOperator, KKTPattern
 
 __all__ = [
@@ -26,86 +28,144 @@ __all__ = [
     "factorisation_cost",
 ]
 
+# An expander with more variables than this is not worth the seconds that it takes to order it.
+_MAX_EXPANDER = 50_000
+
 
 class Factor(NamedTuple):
-    ldl: sparse.LDL
+    """A factorised matrix.
+
+    `is_convex` says that `H + J' diag(1 / row_diagonal) J` is finite and positive definite, to
+    within rounding. A matrix that is not convex can still be solved with, if no pivot vanished.
+    """
+
+    ldl: ldl.LDL
     is_convex: Array
+
+
+class _Assembly(NamedTuple):
+    """The slot that each value is added to, and where the value comes from."""
+
+    symmetric: Indices  # slot
+    constraint: Indices  # slot
+    wide: Indices  # slot, wide vector, entry
+    products: Indices  # slot, vector, entry, entry
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class KKTSolver:
+    """The analysis of a pattern: a pytree of index arrays, to be passed to `jit` as an operand.
+
+    Only `multiply` can be differentiated. Put the solves in `lax.custom_linear_solve`.
+    """
+
     operator: KKTOperator
-    schedule: sparse.Schedule
-    order: Indices
-    places: Indices
+    assembly: _Assembly
     wide_vectors: Indices
-    wide_entries: Indices
-    pairs: tuple[Indices, Indices]
-    slots: Indices
+    schedule: Schedule
 
     @jax.jit
     def factorize(self, matrix: KKTMatrix) -> Factor:
-        def take(array: Array, index: Indices) -> Array:
-            return read(array, index) if len(index) else array[:0]
+        matrix = lax.stop_gradient(matrix)
+        dtype, lanes = matrix.diagonal.dtype, matrix.diagonal.shape[1:]
+        weights = matrix.outer_weights
+        weights = read(weights, self.wide_vectors) if len(self.wide_vectors) else weights[:0]
+        border = jnp.where(weights < 0, dtype.type(1), dtype.type(-1))
+        num_entries = len(self.schedule.entries) + math.prod(self.schedule.tile_shape)
+        zeros = jnp.zeros((num_entries, *lanes), dtype)
+        slots = jnp.concatenate([matrix.diagonal, -matrix.row_diagonal, border, zeros])
+        slots = _assemble(self.assembly, (matrix, jnp.sqrt(jnp.abs(weights))), slots)
 
-        weights = take(matrix.outer_weights, self.operator.outer[0])
-        is_positive = take(matrix.outer_weights, self.wide_vectors) >= 0
-        values = [
-            matrix.diagonal,
-            -matrix.row_diagonal,
-            jnp.where(is_positive, -1, 1).astype(weights.dtype),
-            matrix.symmetric,
-            matrix.constraint,
-            take(jnp.sqrt(jnp.abs(weights)) * matrix.outer, self.wide_entries),
-            take(weights * matrix.outer, self.pairs[0]) * take(matrix.outer, self.pairs[1]),
-        ]
-        slots = jnp.zeros((self.schedule.num_slots, *weights.shape[1:]), weights.dtype)
-        ldl = sparse.factorize(self.schedule, add(slots, self.slots, jnp.concatenate(values)))
-        expected = len(matrix.row_diagonal) + jnp.sum(is_positive, axis=0)
-        is_regular = jnp.all(jnp.isfinite(ldl.pivots) & (ldl.pivots != 0), axis=0)
-        return Factor(ldl, is_regular & (jnp.sum(ldl.pivots < 0, axis=0) == expected))
+        signs = [jnp.ones_like(matrix.diagonal), -jnp.ones_like(matrix.row_diagonal), border]
+        signs = jnp.concatenate(signs)
+        factor = ldl.factorize(self.schedule, slots, signs)
+        return Factor(factor, _has_inertia(factor.pivots, signs))
 
     @jax.jit
-    def solve(self, factor: Factor, primal: Array, dual: Array) -> tuple[Array, Array]:
-        border = jnp.zeros((len(self.wide_vectors), *primal.shape[1:]), primal.dtype)
-        vector = read(jnp.concatenate([primal, dual, border]), self.order)
-        vector = read(sparse.solve(self.schedule, factor.ldl, vector), self.places)
-        return vector[: len(primal)], vector[len(primal) : len(primal) + len(dual)]
+    def solve(self, factor: Factor, primal_rhs: Array, dual_rhs: Array) -> tuple[Array, Array]:
+        """One forward and one backward substitution, with no refinement."""
+        border = jnp.zeros((len(self.wide_vectors), *primal_rhs.shape[1:]), primal_rhs.dtype)
+        vector = jnp.concatenate([primal_rhs, dual_rhs, border])
+        vector = ldl.solve(self.schedule, factor.ldl, vector)
+        primal, dual, _ = lax.split(vector, [len(primal_rhs), len(dual_rhs), len(border)])
+        return primal, dual
 
     @jax.jit
     def multiply(self, matrix: KKTMatrix, primal: Array, dual: Array) -> tuple[Array, Array]:
         return self.operator.multiply(matrix, primal, dual)
 
 
-@functools.lru_cache(maxsize=32)
+def factorisation_cost(pattern: KKTPattern) -> float:
+    """The flops of one factorisation, or infinity for a pattern that fills in badly."""
+    ordered = None if _is_expander(pattern) else _order(pattern)
+    return math.inf if ordered is None else ordered[1].flops
+
+
+@functools.lru_cache(maxsize=16)
+def analyse(pattern: KKTPattern) -> KKTSolver:
+    """Order the system and schedule its factorisation, on the host.
+
+    Raises:
+        MemoryError: if the factor would take several gigabytes.
+    """
+    is_hopeless = pattern.num_variables > _MAX_EXPANDER and _is_expander(pattern)
+    ordered = None if is_hopeless else _order(pattern)
+    if ordered is None:
+        raise MemoryError(
+            f"The {pattern.num_variables:,} variables are coupled too widely to factorise the "
+            "Newton system. Use `method=MM()`, which needs no factorisation."
+        )
+    graph, ordering = ordered
+    slots = Slots(ordering)
+    symmetric, constraint, wide, products = map(slots.of_nodes, graph.edges)
+    wide_numbers = np.searchsorted(graph.wide_vectors, pattern.outer_vectors[graph.wide_entries])
+    assembly = _Assembly(
+        make_table(symmetric),
+        make_table(constraint),
+        make_table(wide, wide_numbers, graph.wide_entries),
+        make_table(products, pattern.outer_vectors[graph.products[0]], *graph.products),
+    )
+    schedule = make_schedule(ordering, slots)
+    return KKTSolver(KKTOperator(pattern), assembly, graph.wide_vectors.astype(INDEX), schedule)
+
+
+_is_expander = functools.lru_cache(maxsize=16)(is_expander)
+
+
+@functools.lru_cache(maxsize=16)
 def _order(pattern: KKTPattern) -> tuple[Graph, Ordering] | None:
     graph = build_graph(pattern)
     ordering = find_ordering(graph.adjacency(), graph.goes_first)
     return None if ordering is None else (graph, ordering)
 
 
-def factorisation_cost(pattern: KKTPattern) -> float:
-    ordered = _order(pattern)
-    return math.inf if ordered is None else ordered[1].flops
+@sweeping
+def _assemble(sweep: Sweep, assembly: _Assembly, values: Any, slots: Array) -> Array:
+    matrix, roots = values
+
+    def symmetric(slots: Array, entry: Array, slot: Array) -> Array:
+        return add(slots, slot, read(matrix.symmetric, entry))
+
+    def constraint(slots: Array, entry: Array, slot: Array) -> Array:
+        return add(slots, slot, read(matrix.constraint, entry))
+
+    def wide(slots: Array, _: Array, slot: Array, vector: Array, entry: Array) -> Array:
+        return add(slots, slot, read(roots, vector) * read(matrix.outer, entry))
+
+    def product(
+        slots: Array, _: Array, slot: Array, vector: Array, left: Array, right: Array
+    ) -> Array:
+        weighted = read(matrix.outer_weights, vector) * read(matrix.outer, left)
+        return add(slots, slot, weighted * read(matrix.outer, right))
+
+    for step, table in zip((symmetric, constraint, wide, product), assembly, strict=True):
+        slots = sweep(step, table, slots)
+    return slots
 
 
-@functools.lru_cache(maxsize=32)
-def analyse(pattern: KKTPattern) -> KKTSolver:
-    ordered = _order(pattern)
-    if ordered is None:
-        raise ValueError("This problem is too large to factorise. Solve it with `method=MM()`.")
-    graph, ordering = ordered
-    places = np.argsort(ordering.order)
-    rows, columns = (np.append(places, places[side]) for side in (graph.rows, graph.columns))
-    solver = KKTSolver(
-        KKTOperator(pattern),
-        sparse.make_schedule(ordering),
-        ordering.order,
-        places,
-        graph.wide_vectors,
-        graph.wide_entries,
-        graph.pairs,
-        sparse.find_slots(ordering, rows, columns),
-    )
-    return jax.tree.map(lambda indices: indices.astype(np.int32, copy=False), solver)
+def _has_inertia(pivots: Array, signs: Array) -> Array:
+    """Whether the pivots are finite, and have the given signs in some order."""
+    is_regular = jnp.all(jnp.isfinite(pivots) & (pivots != 0), axis=0)
+    surplus = (pivots < 0).astype(np.int32) - (signs < 0).astype(np.int32)
+    return is_regular & (jnp.sum(surplus, axis=0, dtype=np.int32) == 0)

@@ -1,50 +1,117 @@
-"""Loops over index arrays."""
+"""Loops over tables of indices, written once and run in the way that suits the device.
 
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+A sweep applies a step to a range of a table's rows, which must not depend on one another. A CPU
+takes the rows one at a time inside a single native kernel, as C would. Other devices take a chunk
+of rows at a time, by gather and scatter. `read`, `write` and `add` serve both.
+"""
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from .kernel import one_plain_kernel
 
 Indices = np.ndarray | Array
-Carry = TypeVar("Carry")
+Sweep = Callable[..., Any]
 
-CHUNK = 64
-_NOWHERE = np.iinfo(np.int32).max
+INDEX = np.uint32  # XLA clamps every index, and an unsigned one at one end only
+_CHUNK = 512
+_NOWHERE = INDEX(2**31 - 1)
 
 
-def read(array: Array, index: Indices) -> Array:
+def make_table(*columns: np.ndarray) -> np.ndarray:
+    return np.stack(columns, axis=1, dtype=INDEX, casting="unsafe")
+
+
+def read(array: Any, index: Indices) -> Array:
+    if index.ndim == 0:
+        return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
     return jnp.asarray(array).at[index].get(mode="clip", wrap_negative_indices=False)
 
 
 def write(array: Array, index: Indices, value: Array) -> Array:
+    if index.ndim == 0:
+        return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
     return array.at[index].set(value, mode="drop", wrap_negative_indices=False)
 
 
 def add(array: Array, index: Indices, value: Array) -> Array:
+    if index.ndim == 0:
+        return write(array, index, read(array, index) + value)
     return array.at[index].add(value, mode="drop", wrap_negative_indices=False)
 
 
-def add_products(
-    total: Array, targets: Indices, values: Array, vector: Array, sources: Indices
-) -> Array:
-    """Add `values[k] * vector[sources[k]]` to `total[targets[k]]`, for every `k`."""
-    if len(targets) == 0:
-        return total
-    return add(jnp.asarray(total), targets, values * read(vector, sources))
+def sweep_singly(step: Callable[..., Any], table: Array, carry: Any, bounds: Any = None) -> Any:
+    """Run `carry = step(carry, k, *table[k])` for `k` in `range(*bounds)`, or for every row."""
 
+    def row(k: Array, carry: Any) -> Any:
+        return step(carry, k, *read(table, k))
 
-def sweep(
-    step: Callable[..., Carry], start: Any, stop: Any, tables: Sequence[Indices], carry: Carry
-) -> Carry:
-    """Apply `step(carry, k, *(table[k] for table in tables))` for `start <= k < stop`."""
-    if len(tables[0]) == 0:
+    if len(table) == 0:
         return carry
+    start, stop = (INDEX(0), INDEX(len(table))) if bounds is None else bounds
+    return lax.fori_loop(start, stop, row, carry)
 
-    def chunk(number: Array, carry: Carry) -> Carry:
-        places = start + number * CHUNK + jnp.arange(CHUNK, dtype=jnp.int32)
-        indices = [places, *(read(jnp.asarray(table), places) for table in tables)]
-        return step(carry, *(jnp.where(places < stop, index, _NOWHERE) for index in indices))
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32((stop - start + CHUNK - 1) // CHUNK), chunk, carry)
+def sweep_in_chunks(step: Callable[..., Any], table: Array, carry: Any, bounds: Any = None) -> Any:
+    """As `sweep_singly`, but each step is given vectors of indices."""
+    if len(table) == 0:
+        return carry
+    if bounds is None:
+        return step(carry, jnp.arange(len(table), dtype=INDEX), *table.T)
+    start, stop = bounds
+    width = min(_CHUNK, len(table))
+
+    def chunk(number: Array, carry: Any) -> Any:
+        rows = start + number * width + jnp.arange(width, dtype=INDEX)
+        indices = (rows, *read(table, rows).T)
+        return step(carry, *(jnp.where(rows < stop, index, _NOWHERE) for index in indices))
+
+    return lax.fori_loop(INDEX(0), (stop - start + width - 1) // width, chunk, carry)
+
+
+def for_each_level(step: Callable[[Array, Any], Any], starts: Array, carry: Any) -> Any:
+    """Run `carry = step(starts[k : k + 2], carry)` for each level `k`."""
+
+    def level(k: Array, carry: Any) -> Any:
+        return step(lax.dynamic_slice_in_dim(starts, k, 2, allow_negative_indices=False), carry)
+
+    return (
+        lax.fori_loop(INDEX(0), INDEX(len(starts) - 1), level, carry) if len(starts) > 1 else carry
+    )
+
+
+def sweeping(function: Callable[[Sweep, Any, Any, Any], Any]) -> Callable[[Any, Any, Any], Any]:
+    """Supply the first argument of `function(sweep, tables, constants, carry) -> carry`.
+
+    The arrays of `constants` and `carry` have their lanes last. `vmap` adds one more axis of lanes
+    there, so that each step still moves contiguous memory.
+    """
+    in_chunks = functools.partial(function, sweep_in_chunks)
+    run = custom_vmap(one_plain_kernel(functools.partial(function, sweep_singly), in_chunks))
+
+    @run.def_vmap
+    def run_batch(size: int, batched: Any, tables: Any, constants: Any, carry: Any) -> Any:
+        def lanes_last(array: Array, is_batched: bool) -> Array:
+            return jnp.moveaxis(array, 0, -1) if is_batched else array[..., None]
+
+        # This rule may be traced after the caller has left `jax.enable_x64`.
+        with jax.enable_x64(jax.tree.leaves(carry)[0].dtype == np.float64):
+            if any(jax.tree.leaves(batched[0])):
+                axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
+                carry = jax.vmap(in_chunks, axes)(tables, constants, carry)
+            else:
+                constants, carry = jax.tree.map(lanes_last, (constants, carry), tuple(batched[1:]))
+                carry = jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], size)), carry)
+                carry = jax.tree.map(
+                    lambda x: jnp.moveaxis(x, -1, 0), run(tables, constants, carry)
+                )
+        return carry, jax.tree.map(lambda _: True, carry)
+
+    return jax.jit(run)

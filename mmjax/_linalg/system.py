@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from .._model.static import Static
-from .loops import Indices, add_products
+from .loops import Indices, add, read
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -68,18 +68,20 @@ class KKTOperator:
     def multiply(self, matrix: KKTMatrix, primal: Array, dual: Array) -> tuple[Array, Array]:
         """The product of the whole matrix with `(primal, dual)`."""
         rows, columns = self.symmetric
-        mirrored = jnp.where(along_lanes(rows != columns, primal), matrix.symmetric, 0)
-        top = add_products(matrix.diagonal * primal, rows, matrix.symmetric, primal, columns)
-        top = add_products(top, columns, mirrored, primal, rows)
+        mirrored = jnp.where(_along_lanes(rows != columns, primal), matrix.symmetric, 0)
+        top = _add_products(matrix.diagonal * primal, rows, matrix.symmetric, primal, columns)
+        top = _add_products(top, columns, mirrored, primal, rows)
 
         vectors, columns = self.outer
         zeros = jnp.zeros_like(matrix.outer_weights)
-        projections = add_products(zeros, vectors, matrix.outer, primal, columns)
-        top = add_products(top, columns, matrix.outer, matrix.outer_weights * projections, vectors)
+        projections = _add_products(zeros, vectors, matrix.outer, primal, columns)
+        top = _add_products(top, columns, matrix.outer, matrix.outer_weights * projections, vectors)
 
         rows, columns = self.constraint
-        top = add_products(top, columns, matrix.constraint, dual, rows)
-        bottom = add_products(-matrix.row_diagonal * dual, rows, matrix.constraint, primal, columns)
+        top = _add_products(top, columns, matrix.constraint, dual, rows)
+        bottom = _add_products(
+            -matrix.row_diagonal * dual, rows, matrix.constraint, primal, columns
+        )
         return top, bottom
 
     def condensed_diagonal(self, matrix: KKTMatrix) -> Array:
@@ -88,14 +90,23 @@ class KKTOperator:
         It is exact if no vector or row holds a variable twice.
         """
         rows, columns = self.symmetric
-        on_diagonal = jnp.where(along_lanes(rows == columns, matrix.diagonal), matrix.symmetric, 0)
+        on_diagonal = jnp.where(_along_lanes(rows == columns, matrix.diagonal), matrix.symmetric, 0)
         total = jnp.asarray(matrix.diagonal).at[rows].add(on_diagonal)
         vectors, columns = self.outer
-        total = add_products(total, columns, matrix.outer**2, matrix.outer_weights, vectors)
+        total = _add_products(total, columns, matrix.outer**2, matrix.outer_weights, vectors)
         rows, columns = self.constraint
-        return add_products(total, columns, matrix.constraint**2, 1 / matrix.row_diagonal, rows)
+        return _add_products(total, columns, matrix.constraint**2, 1 / matrix.row_diagonal, rows)
 
 
-def along_lanes(vector: Indices, like: Array) -> Array:
+def _along_lanes(vector: Indices, like: Array) -> Array:
     """A vector that all lanes share, shaped to broadcast against `like`."""
     return jnp.expand_dims(vector, tuple(range(1, like.ndim)))
+
+
+def _add_products(
+    total: Array, targets: Indices, values: Array, vector: Array, sources: Indices
+) -> Array:
+    """Add `values[k] * vector[sources[k]]` to `total[targets[k]]`, for every `k`."""
+    if len(targets) == 0:
+        return total
+    return add(jnp.asarray(total), targets, values * read(vector, sources))

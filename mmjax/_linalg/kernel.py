@@ -1,0 +1,63 @@
+"""Ask XLA's CPU backend to compile a whole function, loops and all, into one native kernel.
+
+XLA normally runs each fused operation as a task of its own, which costs far more than the
+arithmetic of a small problem. The hint changes no result, and other platforms never see it.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Some operations have no place in such a kernel: sorts, matrix products, LAPACK calls and large
+# floating-point reductions. Newer versions then ignore the hint. Older ones fail to compile, and
+# on scatters too.
+_HINT_IS_ALWAYS_SAFE = jax.__version_info__ >= (0, 12, 1)
+
+
+def one_kernel(function: Function) -> Function:
+    """Hint any function of arrays, if this version of JAX can be trusted with that."""
+    return one_plain_kernel(function) if _HINT_IS_ALWAYS_SAFE else function
+
+
+def one_plain_kernel(function: Function, elsewhere: Function | None = None) -> Function:
+    """Hint a function made of loops, slices and elementwise operations, on any version of JAX.
+
+    Platforms other than the CPU run `elsewhere`, if it is given.
+    """
+    jitted = jax.jit(function)
+
+    @functools.wraps(function)
+    def dispatch(*args: Any) -> Any:
+        hinted = functools.partial(_call_with_hint, jitted)
+        return lax.platform_dependent(*args, cpu=hinted, default=elsewhere or jitted)
+
+    return cast(Function, dispatch)
+
+
+def _call_with_hint(jitted: Callable[..., Any], *args: Any) -> Any:
+    result = jitted(*args) if _HINT_IS_ALWAYS_SAFE else _call_using_every_argument(jitted, args)
+    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+
+
+def _call_using_every_argument(jitted: Callable[..., Any], args: Any) -> Any:
+    """Older versions of XLA abort on a kernel with a parameter that nothing uses.
+
+    So this call hands all its parameters on to another. None is empty or visibly constant, since
+    XLA would replace the uses of those.
+    """
+    leaves, tree = jax.tree.flatten(args)
+    empty = {k: np.zeros(leaf.shape, leaf.dtype) for k, leaf in enumerate(leaves) if leaf.size == 0}
+
+    @jax.jit
+    def kernel(others: dict[int, Array]) -> Any:
+        args = jax.tree.unflatten(tree, [leaf for _, leaf in sorted((others | empty).items())])
+        return set_xla_metadata(jitted(*args), inlineable="false")
+
+    return kernel(lax.optimization_barrier({k: x for k, x in enumerate(leaves) if k not in empty}))

@@ -1,0 +1,99 @@
+"""LDL' without pivoting: sparse columns level by level, and then dense tiles.
+
+Cancellation can leave a pivot that is all rounding error: zero, or of the wrong sign. So whatever
+is subtracted from a pivot is rounded, by a few units in the last place, towards the sign that the
+pivot should have. That is an error of the size that arithmetic makes anyway, and it lets a
+semidefinite matrix factorise as a definite one.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from . import tiles
+from .loops import Sweep, add, for_each_level, read, sweeping, write
+from .schedule import Schedule
+
+_BIAS = 4
+
+
+class LDL(NamedTuple):
+    lower: Array  # the entries of the sparse columns
+    tiles: Array
+    pivots: Array  # by node
+
+
+def factorize(schedule: Schedule, slots: Array, signs: Array) -> LDL:
+    """Factorise the matrix in `slots`, given the sign that each node's pivot should have."""
+    size, first_tile = len(signs), len(signs) + len(schedule.entries)
+    bias = signs * float(_BIAS * jnp.finfo(slots.dtype).eps)
+    tables = schedule.starts, schedule.entries, schedule.updates
+    slots, lower = _eliminate(tables, bias, (slots, jnp.zeros_like(slots[size:first_tile])))
+    pivots, block = slots[:size], slots[first_tile:].reshape(schedule.tile_shape + slots.shape[1:])
+    if len(block):
+        operands = block, _cut(schedule, pivots), _cut(schedule, bias)
+        block, last = _in_lanes(tiles.factorize, schedule, *operands)
+        pivots = _paste(schedule, pivots, last)
+    return LDL(lower, block, pivots)
+
+
+def solve(schedule: Schedule, factor: LDL, vector: Array) -> Array:
+    vector = _substitute(schedule.forward, factor.lower, vector)
+    scaled = vector / factor.pivots
+    if len(factor.tiles):
+        operands = factor.tiles, _cut(schedule, factor.pivots), _cut(schedule, vector)
+        scaled = _paste(schedule, scaled, _in_lanes(tiles.solve, schedule, *operands))
+    return _substitute(schedule.backward, factor.lower, scaled)
+
+
+@sweeping
+def _eliminate(sweep: Sweep, tables: Any, bias: Array, state: tuple[Array, Array]) -> Any:
+    starts, entries, updates = tables
+
+    def divide(state: tuple[Array, Array], entry: Array, row: Array, column: Array) -> Any:
+        slots, lower = state
+        value = read(slots, entry + len(bias))
+        ratio = value / read(slots, column)
+        loss = ratio * value
+        return add(slots, row, read(bias, row) * jnp.abs(loss) - loss), write(lower, entry, ratio)
+
+    def level(bounds: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        slots, lower = sweep(divide, entries, state, bounds[:, 0])
+
+        def update(slots: Array, _: Array, target: Array, left: Array, right: Array) -> Array:
+            return add(slots, target, -read(lower, left) * read(slots, right + len(bias)))
+
+        return sweep(update, updates, slots, bounds[:, 1]), lower
+
+    return for_each_level(level, starts, state)
+
+
+@sweeping
+def _substitute(sweep: Sweep, tables: Any, lower: Array, vector: Array) -> Array:
+    starts, table = tables
+
+    def step(vector: Array, _: Array, entry: Array, target: Array, source: Array) -> Array:
+        return add(vector, target, -read(lower, entry) * read(vector, source))
+
+    return for_each_level(lambda bounds, x: sweep(step, table, x, bounds), starts, vector)
+
+
+def _cut(schedule: Schedule, vector: Array) -> Array:
+    """The tiled nodes' part of a vector, padded with ones to whole tiles."""
+    shape, lanes = (len(schedule.tile_rows), schedule.tile_shape[1]), vector.shape[1:]
+    padding = jnp.ones((shape[0] * shape[1] - len(schedule.tiled_nodes), *lanes), vector.dtype)
+    return jnp.concatenate([read(vector, schedule.tiled_nodes), padding]).reshape(shape + lanes)
+
+
+def _paste(schedule: Schedule, vector: Array, part: Array) -> Array:
+    nodes = schedule.tiled_nodes
+    return write(vector, nodes, part.reshape(-1, *vector.shape[1:])[: len(nodes)])
+
+
+def _in_lanes(function: Callable[..., Any], schedule: Schedule, *operands: Array) -> Any:
+    if operands[0].ndim > len(schedule.tile_shape):
+        function = jax.vmap(function, (None, -1, -1, -1), -1)
+    return function(schedule.tile_rows, *operands)

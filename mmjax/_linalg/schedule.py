@@ -1,0 +1,84 @@
+"""Turn an ordering into the tables of indices that drive the factorisation and its solves.
+
+All values live in one array of slots: the diagonal by node, the entries of the sparse columns, and
+the tiles. The tables name nodes by their own numbers, so a solve never permutes its vector.
+"""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from .graph import Pairs, pairs_within
+from .loops import INDEX, Indices, make_table
+from .ordering import Ordering
+
+_PIECE = 1 << 20  # updates looked up at a time, to bound the memory of the temporaries
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    entries: Indices  # row node, column node
+    updates: Indices  # target slot, and the two entries whose product it loses
+    starts: Indices  # for each level, and one more: its first entry, its first update
+    forward: tuple[Indices, Indices]  # the starts of the levels; entry, target node, source node
+    backward: tuple[Indices, Indices]
+    tiled_nodes: Indices
+    tile_rows: Indices  # `Envelope.firsts` and `Envelope.offsets`
+    tile_shape: tuple[int, int, int] = dataclasses.field(metadata={"static": True})
+
+
+class Slots:
+    """Finds where the value for a pair of nodes is kept."""
+
+    def __init__(self, ordering: Ordering) -> None:
+        self.ordering = ordering
+        self.places = np.argsort(ordering.order)
+        self.keys = ordering.columns * len(ordering.order) + ordering.rows
+
+    def of_nodes(self, pairs: Pairs) -> np.ndarray:
+        first, second = (self.places[nodes] for nodes in pairs)
+        slots = self.of_places(np.maximum(first, second), np.minimum(first, second))
+        return np.where(first == second, pairs[0], slots)
+
+    def of_places(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The slots of entries below the diagonal, given by their places in the order."""
+        size, envelope = len(self.places), self.ordering.envelope
+        num_sparse, width = self.ordering.level_starts[-1], envelope.tile_size
+        is_tiled = columns >= num_sparse
+        slots = np.empty(len(rows), np.int64)
+        slots[~is_tiled] = np.searchsorted(self.keys, (columns * size + rows)[~is_tiled])
+        tile_row, row = np.divmod(rows[is_tiled] - num_sparse, width)
+        tile_column, column = np.divmod(columns[is_tiled] - num_sparse, width)
+        tile = envelope.offsets[tile_row] + tile_column
+        slots[is_tiled] = len(self.keys) + (tile * width + column) * width + row
+        return size + slots
+
+
+def make_schedule(ordering: Ordering, slots: Slots) -> Schedule:
+    order, level_starts, rows, columns, envelope = ordering
+    lower, upper = pairs_within(columns)
+    updates = make_table(lower, lower, upper)
+    for start in range(0, len(updates), _PIECE):
+        piece = slice(start, start + _PIECE)
+        updates[piece, 0] = slots.of_places(rows[lower[piece]], rows[upper[piece]])
+
+    starts = np.searchsorted(columns, level_starts)
+    levels = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+    # Sorting by row parts the entries of a column, whose sums would wait on one another.
+    back = np.lexsort((rows, -levels))
+    rows, columns = order[rows], order[columns]
+    return Schedule(
+        entries=make_table(rows, columns),
+        updates=updates,
+        starts=make_table(starts, np.searchsorted(upper, starts)),
+        forward=(starts.astype(INDEX), make_table(np.arange(len(rows)), rows, columns)),
+        backward=(
+            (len(rows) - starts[::-1]).astype(INDEX),
+            make_table(back, columns[back], rows[back]),
+        ),
+        tiled_nodes=envelope.nodes.astype(INDEX),
+        tile_rows=np.stack([envelope.firsts, envelope.offsets], axis=1, dtype=np.int32),
+        tile_shape=(int(envelope.widths.sum()), envelope.tile_size, envelope.tile_size),
+    )
