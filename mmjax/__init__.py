@@ -7,6 +7,8 @@ from ._model.functions import concave, log, maximize, maximum, minimum, prod, sq
 from ._model.leaves import Parameter, Signomial, Variable
 from ._model.problem import Problem
 from ._model.qp import QP
+from ._reports.bridges.cvxpy import from_cvxpy
+from ._reports.bridges.gpkit import from_gpkit
 
 __all__ = [
     "QP",
@@ -18,6 +20,8 @@ __all__ = [
     "Variable",
     "concatenate",
     "concave",
+    "from_cvxpy",
+    "from_gpkit",
     "load",
     "log",
     "maximize",

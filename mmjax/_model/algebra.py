@@ -70,9 +70,9 @@ def power(base: Terms, exponents: np.ndarray) -> Terms:
     base = collect(base)
     expands = (base.counts > 1) & (exponents >= 0) & (exponents % 1 == 0)
     if not expands.any():
-        return _monomial_power(_as_monomials(base), exponents)
+        return _monomial_power(as_monomials(base), exponents)
     groups = [np.flatnonzero(~expands)]
-    parts = [_monomial_power(_as_monomials(take(base, groups[0])), exponents[groups[0]])]
+    parts = [_monomial_power(as_monomials(take(base, groups[0])), exponents[groups[0]])]
     for exponent in np.unique(exponents[expands]):
         groups.append(np.flatnonzero(expands & (exponents == exponent)))
         parts.append(_expand(take(base, groups[-1]), float(exponent)))
@@ -91,7 +91,8 @@ def _expand(base: Terms, exponent: float) -> Terms:
     return result
 
 
-def _as_monomials(base: Terms) -> Terms:
+def as_monomials(base: Terms) -> Terms:
+    """One term for each element, in which a sum has become a single factor."""
     counts = base.counts
     if (counts == 0).any():
         empty = np.flatnonzero(counts == 0)
@@ -140,7 +141,7 @@ def _seal_coefficients(base: Terms) -> Terms:
 def symbolic_power(base: Terms, exponents: Terms) -> Terms:
     """`base ** exponents` for exponents that hold parameters or traced numbers."""
     refuse_wrapped(base, "in a power")
-    base = _as_monomials(collect(base))
+    base = as_monomials(collect(base))
     _refuse_negative(base, True, "A traced or Parameter power of it")
     base = _seal_coefficients(base)
     each = take(exponents, base.factor_terms)

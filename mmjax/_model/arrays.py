@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 
 from .form import Numbers
 
@@ -12,7 +13,7 @@ Shape = tuple[int, ...]
 
 
 def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def namespace(*trees: Any) -> Any:
@@ -24,7 +25,7 @@ def as_numbers(
     value: Any, what: str, *, infinite: bool = False, check: bool = True, copy: bool = True
 ) -> Numbers:
     """`value` as a real array, free of NaN (and of infinities, unless allowed) if concrete."""
-    if isinstance(value, jax.core.Tracer) or (isinstance(value, list | tuple) and is_traced(value)):
+    if isinstance(value, Tracer) or (isinstance(value, list | tuple) and is_traced(value)):
         traced = jnp.asarray(value)
         if jnp.iscomplexobj(traced):
             raise TypeError(f"{what} must be real, not complex.")

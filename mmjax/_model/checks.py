@@ -75,5 +75,5 @@ def _places_of(hidden: int, guards: Guards, text: FormText) -> str:
     return " and ".join(map(text.row_name, rows[:3])) + (" and more" if len(rows) > 3 else "")
 
 
-def _first(mask: np.ndarray) -> np.ndarray:
-    return np.flatnonzero(mask)[:1]
+def _first(mask: np.ndarray) -> list[int]:
+    return np.flatnonzero(mask)[:1].tolist()

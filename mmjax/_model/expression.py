@@ -280,8 +280,8 @@ def as_expression(value: Any, what: str = "A number in an expression") -> Expres
     if isinstance(value, list | tuple) and holds_expression(value):
         return stack(value)
     numbers = as_numbers(value, what)
-    if isinstance(numbers, jax.core.Tracer):
-        return Compound(Known(numbers.shape, None, numbers).as_terms(), numbers.shape)
+    if is_traced(numbers):
+        return Compound(Known(numbers.shape, "", numbers).as_terms(), numbers.shape)
     return _Numbers(numbers)
 
 

@@ -37,7 +37,8 @@ class FormText:
 
     def term(self, index: int, sign: float = 1.0, depth: int = 0) -> str:
         entries = _run(self._pattern.entry_terms, index)[: 2 * MAX_SHOWN + 1]
-        names = [self.variable(self._pattern.entry_variables[entry], depth) for entry in entries]
+        variables = self._pattern.entry_variables[entries].tolist()
+        names = [self.variable(variable, depth) for variable in variables]
         factors = zip(names, self._form.exponents[entries], strict=True)
         return monomial_text(sign * self._form.coefficients[index], factors)
 

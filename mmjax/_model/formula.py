@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .arrays import is_traced, join, namespace
-from .form import Numbers, static_field
+from .form import Numbers
 from .segments import Segments
 from .static import Static
 from .symbols import Kind
@@ -87,9 +87,9 @@ class Stage:
     """Composites of one kind that depend only on the values before them."""
 
     pieces: Formula
-    entries: Segments = static_field()
-    kind: Kind = static_field()
-    function: Callable[[jax.Array], jax.Array] | None = static_field()
+    entries: Segments = dataclasses.field(metadata={"static": True})
+    kind: Kind = dataclasses.field(metadata={"static": True})
+    function: Callable[[jax.Array], jax.Array] | None = dataclasses.field(metadata={"static": True})
 
     def __call__(self, values: Numbers) -> Numbers:
         pieces = self.pieces(values)

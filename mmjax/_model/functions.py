@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .algebra import as_monomials
 from .arrays import is_traced
 from .expression import (
     NUMPY_FUNCTIONS,
@@ -87,6 +88,11 @@ def positive_difference(larger: Any, smaller: Any) -> Expression:
     """`larger - smaller` as a monomial, which adds the constraint that it is positive."""
     difference = as_expression(larger) - smaller
     return Compound(composite(Kind.DIFFERENCE, collect(difference._terms)), difference.shape)
+
+
+def as_monomial(posynomial: Expression) -> Expression:
+    """The same value as one factor, which products and powers do not multiply out."""
+    return Compound(as_monomials(collect(posynomial._terms)), posynomial.shape)
 
 
 def sqrt(expression: Any) -> Expression:

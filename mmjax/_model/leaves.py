@@ -131,8 +131,9 @@ def _exponent_entries(exponents: Any) -> tuple[MatrixPattern, Expression]:
         return pattern, powers.ravel()
     matrix = as_matrix(exponents, what)
     if matrix.pattern is None and not is_traced(matrix.values):
-        places = np.nonzero(matrix.values)
-        pattern, values = sorted_entries(matrix.values.shape, *places, matrix.values[places])
+        dense = matrix.values
+        rows, columns = np.nonzero(dense)
+        pattern, values = sorted_entries(dense.shape, rows, columns, dense[rows, columns])
     else:
         pattern, values = entries_of(matrix)
     return pattern, as_expression(values)

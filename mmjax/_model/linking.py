@@ -150,7 +150,7 @@ def _references(terms: Terms) -> np.ndarray:
 
 
 def _distinct(symbols: list[Named]) -> list[Named]:
-    firsts: dict[str | None, Named] = {}
+    firsts: dict[str, Named] = {}
     for symbol in symbols:
         first = firsts.setdefault(symbol.name, symbol)
         if first is not symbol and (difference := _difference(first, symbol)):
@@ -162,7 +162,7 @@ def _distinct(symbols: list[Named]) -> list[Named]:
     return list(firsts.values())
 
 
-def _difference(first: Named, second: Named) -> str | None:
+def _difference(first: Any, second: Any) -> str | None:
     if first.shape != second.shape:
         return f"shapes {first.shape} and {second.shape}"
     if first.unit != second.unit:

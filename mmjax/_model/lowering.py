@@ -39,7 +39,7 @@ def lower(
     recipe = _recipe(linker.link([rows, lows, highs]), is_equality.astype(bool), sign)
     layout = Layout(
         slots(Slot(it.name, it.shape, unit=it.unit) for it in linker.variables),
-        slots(Slot(it.name or "", it.shape, unit=it.unit) for it in linker.parameters),
+        slots(Slot(it.name, it.shape, unit=it.unit) for it in linker.parameters),
         slots(
             Slot(it._label or f"constraints[{index}]", it.shape, is_label=bool(it._label))
             for index, it in enumerate(constraints)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .arrays import is_traced, join
-from .form import Numbers, SignomialForm, TermPattern, static_field
+from .form import Numbers, SignomialForm, TermPattern
 from .formula import Constants, Formula
 from .guards import Faults, Guards
 
@@ -22,9 +22,9 @@ class Recipe:
     weights: Formula
     lower: Formula
     upper: Formula
-    pattern: TermPattern = static_field()
-    guards: Guards | None = static_field()  # with neither wrappers nor hidden rows, none
-    sign: int = static_field()
+    pattern: TermPattern = dataclasses.field(metadata={"static": True})
+    guards: Guards | None = dataclasses.field(metadata={"static": True})  # with neither wrappers nor hidden rows, none
+    sign: int = dataclasses.field(metadata={"static": True})
 
     def draft(self) -> SignomialForm:
         """The form, but with every hidden row as `piece - t`."""

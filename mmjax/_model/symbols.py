@@ -73,7 +73,7 @@ class Unknown(Symbol):
 class Known(Symbol):
     """A parameter or, with no name, a traced array."""
 
-    name: str | None
+    name: str
     value: Numbers
     unit: str = ""
 

@@ -3,8 +3,6 @@
 import bisect
 from collections.abc import Callable, Iterable
 
-import numpy as np
-
 from .arrays import Shape, subscript
 from .symbols import Composite, Kind, Known, Unknown, walk
 from .terms import Terms
@@ -89,7 +87,7 @@ class _Printer:
         return self.composite(symbol, index, depth + 1) if depth < _MAX_DEPTH else "(...)"
 
     def composite(self, symbol: Composite, index: int, depth: int) -> str:
-        pieces = index * symbol.width + np.arange(min(symbol.width, 5))
+        pieces = range(index * symbol.width, (index + 1) * symbol.width)[:5]
         inside = ", ".join(shorten([self.element(symbol.pieces, i, depth) for i in pieces], 4))
         if symbol.kind is Kind.FUNCTION:
             return f"{getattr(symbol.function, '__name__', 'concave')}({inside})"

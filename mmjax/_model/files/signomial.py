@@ -78,11 +78,11 @@ def _read_form(document: Field, size: int) -> SignomialForm:
     places = np.argsort(np.argsort(is_equality, kind="stable"))
     constraints = tables.take(tables.concatenate([above, equal]), places)
     rows = tables.merge_factors(tables.concatenate([objective, arguments, constraints]))
-    indices = (
-        part.astype(np.int32) for part in (rows.term_elements, rows.factor_terms, rows.columns)
-    )
+    indices = rows.term_elements, rows.factor_terms, rows.columns
+    term_rows, entry_terms, variables = (part.astype(np.int32) for part in indices)
+    wrappers = (jnp.log,) * arguments.size
     return SignomialForm(
-        TermPattern(size, *indices, is_equality, (jnp.log,) * arguments.size),
+        TermPattern(size, term_rows, entry_terms, variables, is_equality, wrappers),
         rows.scales,
         rows.powers,
         document["logarithms"]["weights"].numbers(arguments.size),
@@ -148,8 +148,18 @@ def _plain_recipe(form: SignomialForm, guards: Guards | None, sign: int) -> Reci
         first = guards.rows.pointers[guards.first_row]
         signs = -coefficients[guards.is_own][rows[first:] - guards.first_row]
         coefficients, hidden = coefficients[:first], Formula(signs * coefficients[first:])
-    others = map(Formula, (form.exponents, sign * form.weights, form.lower, form.upper))
-    return Recipe(Constants(), Formula(coefficients), hidden, *others, form.pattern, guards, sign)
+    return Recipe(
+        Constants(),
+        Formula(coefficients),
+        hidden,
+        Formula(form.exponents),
+        Formula(sign * form.weights),
+        Formula(form.lower),
+        Formula(form.upper),
+        form.pattern,
+        guards,
+        sign,
+    )
 
 
 def write_problem(problem: Problem) -> dict[str, Any]:
