@@ -1,0 +1,99 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from jax.experimental.sparse import BCOO, BCSR
+
+import mmjax as mm
+
+Q = np.array([[2.0, 1, 0], [0, 3, 0], [0, 4, 1]])
+A, E = np.array([[1.0, 0, 2], [0, 1, 0]]), np.array([[1.0, 1, 0]])
+CONVERTERS = [np.asarray, jnp.asarray, scipy.sparse.csc_array, BCOO.fromdense, BCSR.fromdense]
+
+
+def dense(matrix):
+    if matrix.pattern is None:
+        return matrix.values
+    pattern = matrix.pattern
+    assert (np.diff(pattern.rows * pattern.shape[1] + pattern.columns) > 0).all()
+    entries = np.asarray(matrix.values), (pattern.rows, pattern.columns)
+    return scipy.sparse.coo_array(entries, pattern.shape).toarray()
+
+
+@pytest.mark.parametrize("convert", CONVERTERS)
+def test_lowering(convert):
+    qp = mm.QP(convert(Q), [1, 2, 3], A=convert(A), b=[1, np.inf], E=E, d=2, upper=[1, None, 3])
+    for form in (qp._form(), jax.jit(lambda it: it._form())(qp)):
+        np.testing.assert_array_equal(dense(form.Q), (Q + Q.T) / 2)
+        np.testing.assert_array_equal(dense(form.constraints), np.vstack([A, E]))
+        assert (form.Q.pattern is None) == (convert in (np.asarray, jnp.asarray))
+        assert (form.limits.tolist(), form.num_inequalities) == ([1, np.inf, 2], 2)
+        assert (form.lower.tolist(), form.upper.tolist()) == ([0, 0, 0], [1, np.inf, 3])
+
+
+def test_dense_matrices_are_not_copied():
+    symmetric = Q + Q.T
+    assert mm.QP(symmetric, 0, A=A, b=1)._form().Q.values is symmetric
+    form = mm.QP.least_squares(A, [1, 2], E=E, d=[1])._form()
+    assert form.design.values is A
+    assert form.constraints.values is E
+    assert not dense(form.Q).any()
+
+
+def test_absent_and_empty_blocks_are_the_same():
+    empty = mm.QP(Q, np.ones(3), A=np.zeros((0, 3)), b=np.zeros(0), E=[], d=[])
+    assert jax.tree.structure(empty) == jax.tree.structure(mm.QP(Q, np.zeros(3)))
+    assert dense(mm.QP(None, [1, 2])._form().constraints).shape == (0, 2)
+
+
+def test_traced_sparse_values_with_repeats_and_padding():
+    indices = jnp.array([[1, 0], [0, 0], [1, 0], [2, 2]])
+
+    def matrix(values):
+        return mm.QP(BCOO((values, indices), shape=(2, 2)), 0)._form().Q
+
+    assert dense(jax.jit(matrix)(jnp.array([1.0, 2, 3, 9]))).tolist() == [[2, 2], [2, 0]]
+
+
+def test_traced_indices_are_densified_only_if_small():
+    lowered = jax.jit(lambda matrix: mm.QP(matrix, 0)._form().Q)
+    np.testing.assert_array_equal(lowered(BCOO.fromdense(Q)).values, (Q + Q.T) / 2)
+    with pytest.raises(ValueError, match="Q has traced indices"):
+        lowered(BCOO((jnp.ones(1), jnp.zeros((1, 2), int)), shape=(5000, 5000)))
+
+
+def test_the_gradient_of_a_qp_is_a_qp():
+    def loss(qp):
+        return qp._form().Q.values[0, 1] + qp._form().linear[2]
+
+    gradient = jax.jit(jax.grad(loss))(mm.QP(Q, [1, 2, 3]))
+    assert (gradient.Q[0, 1], gradient.Q[1, 0], gradient.c[2]) == (0.5, 0.5, 1)
+
+
+def test_a_start_may_be_zero_but_not_negative():
+    layout = mm.QP(Q, 0)._layout
+    assert layout.flatten({"x": [0, 1, 2]}).tolist() == [0, 1, 2]
+    with pytest.raises(ValueError, match=r"'x\[1\]' is -1"):
+        layout.flatten([0, -1, 2])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"Q": A}, "Q must be square"),
+        ({"Q": Q * np.nan}, r"Q is nan at \[0,0\]"),
+        ({"c": [1, 2]}, r"c has shape \(2,\)"),
+        ({"A": A}, "A is given without b"),
+        ({"d": [1]}, "d is given without E"),
+        ({"A": A.T, "b": 1}, "x has 3 entries"),
+        ({"A": A, "b": [1]}, r"b has shape \(1,\)"),
+        ({"A": A, "b": -np.inf}, "b is -inf"),
+        ({"E": E, "d": np.inf}, "d is inf"),
+        ({"lower": [0, -np.inf, 0]}, r"lower bound of x is -inf at \[1\]"),
+        ({"c": mm.Parameter("c", [1, 2, 3])}, "as a Problem"),
+    ],
+)
+def test_errors_name_the_culprit(arguments, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        mm.QP(**{"Q": Q, "c": np.ones(3)} | arguments)
