@@ -1,0 +1,94 @@
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from mmjax._linalg.krylov import gmres, minres
+
+SIZE = 30
+BOTH = pytest.mark.parametrize(
+    "method", [minres, functools.partial(gmres, restart=SIZE)], ids=["minres", "gmres"]
+)
+
+
+def indefinite(nullity=0, seed=0):
+    """A symmetric matrix and a vector that is not in its range, if it is singular."""
+    rng = np.random.default_rng(seed)
+    basis = np.linalg.qr(rng.normal(size=(SIZE, SIZE)))[0]
+    spectrum = rng.choice([-1, 1], SIZE) * rng.uniform(0.1, 3, SIZE)
+    spectrum[:nullity] = 0
+    return basis * spectrum @ basis.T, rng.normal(size=SIZE)
+
+
+@BOTH
+def test_each_lane_gets_its_own_outcome(method):
+    regular, b = indefinite()
+    singular, _ = indefinite(nullity=4)
+    swap = np.eye(SIZE)[::-1]  # the first step makes no progress
+    cases = [
+        (regular, b),
+        (singular, singular @ b),
+        (swap, np.eye(SIZE)[0]),
+        (regular, 0 * b),
+        (regular, 1e200 * b),
+        (singular, b),
+        (0 * regular, b),
+        (regular * np.nan, b),
+        (regular, b * np.nan),
+    ]
+    solve = jax.vmap(lambda A, b: method(lambda x: A @ x, b, tol=1e-12, max_iters=200))
+    xs, residuals = jax.jit(solve)(*map(np.stack, zip(*cases, strict=True)))
+
+    assert np.all(residuals[:5] < 1e-10)
+    for (A, rhs), x in zip(cases[:5], xs, strict=False):
+        np.testing.assert_allclose(x, np.linalg.pinv(A) @ rhs, atol=1e-8 * abs(rhs).max())
+    least = np.linalg.norm(b - singular @ np.linalg.pinv(singular) @ b) / np.linalg.norm(b)
+    np.testing.assert_allclose(residuals[5:7], [least, 1], rtol=1e-5)
+    assert np.all(abs(xs[5:7]) < 1e4)
+    assert not np.any(residuals[7:] < 1)
+
+
+@BOTH
+def test_preconditions_a_pytree_in_single_precision(method):
+    A, b = (array.astype(np.float32) for array in indefinite())
+    scales = np.logspace(-1, 1, SIZE, dtype=np.float32)
+    A = scales[:, None] * (A + 4 * np.eye(SIZE, dtype=np.float32)) * scales
+
+    def matvec(tree):
+        return {"x": (A @ tree["x"].ravel()).reshape(5, 6)}
+
+    def precondition(tree):
+        return {"x": tree["x"] / scales.reshape(5, 6) ** 2}
+
+    solve = functools.partial(method, matvec, preconditioner=precondition, tol=1e-6, max_iters=25)
+    solution, residual = jax.jit(solve)({"x": b.reshape(5, 6)})
+    assert solution["x"].dtype == residual.dtype == np.float32
+    assert residual < 1e-4
+    np.testing.assert_allclose(A @ solution["x"].ravel(), b, atol=1e-3)
+
+
+@BOTH
+def test_reports_the_true_residual_when_cut_short(method):
+    A, b = indefinite()
+    x, residual = jax.jit(lambda b: method(lambda x: A @ x, b, tol=1e-12, max_iters=4))(b)
+    krylov = np.stack([np.linalg.matrix_power(A, k) @ b for k in range(4)], axis=1)
+    np.testing.assert_allclose(x, krylov @ np.linalg.lstsq(A @ krylov, b)[0], atol=1e-9)
+    np.testing.assert_allclose(residual, np.linalg.norm(b - A @ x) / np.linalg.norm(b))
+
+
+def test_gmres_restarts_and_removes_a_regularisation_tracing_each_map_once():
+    A, b = indefinite(nullity=3)
+    inverse = np.linalg.inv(A + 1e-2 * np.eye(SIZE))
+    traced = []
+
+    def product(matrix, x):
+        traced.append(matrix)
+        return jnp.asarray(matrix) @ x
+
+    matvec, precondition = (functools.partial(product, matrix) for matrix in (A, inverse))
+    x, residual = gmres(matvec, A @ b, precondition, tol=1e-12, restart=3)
+    assert len(traced) == 2
+    assert residual <= 1e-12
+    np.testing.assert_allclose(x, np.linalg.pinv(A) @ A @ b, atol=1e-8)
