@@ -1,6 +1,7 @@
 """Arrays of numbers as functions of the parameters, evaluated by a few gathers."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Self
 
@@ -24,6 +25,13 @@ class FormulaPattern(Static):
     factors: Segments
     columns: np.ndarray
     raisers: np.ndarray
+
+    @functools.cached_property
+    def places(self) -> np.ndarray | slice:
+        """The columns, as a slice if they are one, as for a traced array of coefficients."""
+        if len(self.columns) and (np.diff(self.columns) == 1).all():
+            return slice(int(self.columns[0]), int(self.columns[-1]) + 1)
+        return self.columns
 
 
 @jax.tree_util.register_dataclass
@@ -56,12 +64,15 @@ class Formula:
             powers = self.powers
             if pattern.raisers.any():
                 powers = powers * values[..., pattern.raisers]
-            products = pattern.factors.reduce("prod", _power(values[..., pattern.columns], powers))
-            # An absent upper bound is a bare inf, which must not meet a derivative of 0.
-            bare = pattern.factors.lengths == 0
-            finite = namespace(self.scales).where(bare, 0, self.scales)
-            terms = namespace(finite, products).where(bare, self.scales, finite * products)
-            return pattern.terms.reduce("sum", terms)
+            products = pattern.factors.reduce("prod", _power(values[..., pattern.places], powers))
+            return pattern.terms.reduce("sum", self._scaled(products, pattern.factors.lengths == 0))
+
+    def _scaled(self, products: Numbers, bare: np.ndarray) -> Numbers:
+        if not bare.any():
+            return self.scales * products
+        # An absent upper bound is a bare inf, which must not meet a derivative of 0.
+        finite = namespace(self.scales).where(bare, 0, self.scales)
+        return namespace(finite, products).where(bare, self.scales, finite * products)
 
 
 def _power(base: Numbers, exponent: Numbers) -> Numbers:

@@ -9,7 +9,8 @@ time, also when they are traced.
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -88,10 +89,7 @@ class Guards(Static):
             on_rows = join([*visible, pushes[:, self.owners]])[:, pattern.term_rows[terms]]
             return uses.reduce("any", (on_rows & (slopes > 0)) | (on_rows[::-1] & (slopes < 0)))
 
-        pushes = np.zeros((2, len(self.kinds)), bool)
-        if xp is jnp and self.depth:
-            return jax.lax.fori_loop(0, self.depth, spread, pushes)
-        return functools.reduce(lambda state, step: spread(step, state), range(self.depth), pushes)
+        return self._repeat(xp, spread, np.zeros((2, len(self.kinds)), bool))
 
     def faults(self, form: SignomialForm, pushes: Numbers) -> Faults:
         (down, up), kinds = pushes, self.kinds
@@ -120,6 +118,31 @@ class Guards(Static):
         if is_traced(faults):
             coefficients = coefficients * jnp.where(join(list(faults)).any(), jnp.nan, 1.0)
         return dataclasses.replace(form, coefficients=coefficients), faults
+
+    def extend(self, form: SignomialForm, x: Numbers) -> Numbers:
+        """The user's `x` followed by the values that the hidden variables stand for."""
+        pattern = self.pattern
+        factors = Segments(group_pointers(pattern.entry_terms, len(pattern.term_rows)))
+        xp, signs = namespace(form, x), -form.coefficients[self.is_own]
+
+        def define(_: int, hidden: Numbers) -> Numbers:
+            powers = join([x, hidden])[pattern.entry_variables] ** form.exponents
+            terms = xp.where(self.is_own, 0, form.coefficients * factors.reduce("prod", powers))
+            pieces = signs * self.rows.reduce("sum", terms)[self.first_row :]
+            least, most = self.pieces.reduce("min", pieces), self.pieces.reduce("max", pieces)
+            return xp.where(self.kinds == Kind.MINIMUM, least, most).astype(hidden.dtype)
+
+        with np.errstate(all="ignore"):
+            hidden = self._repeat(xp, define, np.ones(len(self.kinds), x.dtype))
+        return join([x, xp.where(hidden > 0, hidden, np.nan)])
+
+    def _repeat(self, xp: Any, step: Callable[[int, Numbers], Numbers], state: Numbers) -> Numbers:
+        """Apply `step` often enough for it to reach along every chain of hidden variables."""
+        if xp is jnp and self.depth:
+            return jax.lax.fori_loop(0, self.depth, step, state)
+        for index in range(self.depth):
+            state = step(index, state)
+        return state
 
     def with_equalities(self, form: SignomialForm) -> "Guards":
         """Make equalities of the rows of the sums that `form` pushes both ways."""

@@ -149,6 +149,11 @@ class Problem:
         """A gradient with respect to the arrays of `_form()`, as one for each Parameter."""
         return self._by_name(pull_back(self._recipe, cotangent)) if self._layout.parameters else {}
 
+    def _extend(self, x: Numbers) -> Numbers:
+        """A start for the user's variables as one for the form's, in which NaN means none."""
+        guards = self._recipe.guards
+        return x if guards is None or not guards.depth else guards.extend(self._form(), x)
+
     def _text(self) -> FormText:
         """Writes the variables, terms, rows and constraints of `_form()`."""
         return FormText(self._recipe.on_host().form()[0], self._layout, self._recipe.guards)

@@ -139,6 +139,9 @@ class QP:
     def _concrete_form(self) -> QuadraticForm:
         return _lower(jax.tree.map(lambda leaf: np.asarray(leaf, float), self._blocks))
 
+    def _extend(self, x: Numbers) -> Numbers:
+        return x
+
     def _parameter_gradient(self, cotangent: QuadraticForm) -> dict[str, Numbers]:
         return {}
 

@@ -96,3 +96,11 @@ def test_leaves_changed_behind_the_problems_back_are_checked():
     with pytest.raises(ValueError, match="larger maximum"):
         problem._form()
     assert np.isnan(jax.jit(lambda it: it._form().coefficients)(problem)).all()
+
+
+def test_a_start_extends_to_the_hidden_variables():
+    problem = mm.Problem(mm.maximum(root, x) - mm.minimum(x, y) + 1 / (1 + v.sum()))
+    start = problem._layout.flatten({x: 1, y: 8})
+    for extended in (problem._extend(start), jax.jit(problem._extend)(start)):
+        np.testing.assert_array_equal(extended[:5], start)
+        np.testing.assert_array_equal(np.sort(extended[5:]), [1, 3, 9, np.nan])

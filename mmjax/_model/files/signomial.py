@@ -171,6 +171,8 @@ def write_problem(problem: Problem) -> dict[str, Any]:
                 f"Cannot save {problem._text().wrapper(index)}: a file cannot hold a function "
                 "given to concave. Of such terms only mm.log can be saved."
             )
+    if max(guards.depth if guards else 0, len(problem._recipe.constants.stages)) > MAX_DEPTH:
+        raise ValueError(f"Cannot save functions that are nested more than {MAX_DEPTH:,} deep.")
     table = _table(form)
     rows, is_equality = write_rows(table), pattern.is_equality
     document = {
