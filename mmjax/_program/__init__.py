@@ -1,1 +1,28 @@
-"""A standard form made ready for the device: evaluation of values, slopes and curvature."""
+"""A standard form made ready for the device: presolved, and evaluated by gathers and sums."""
+
+from .._model.form import QuadraticForm, SignomialForm
+from .bound_rows import split_bound_rows
+from .matrices import places_of
+from .quadratic import QuadraticPlan, QuadraticProgram, prepare_quadratic
+from .signomial import SignomialPlan, SignomialProgram, prepare_signomial
+from .terms import TermIndex
+
+Form = SignomialForm | QuadraticForm
+Plan = SignomialPlan | QuadraticPlan
+Program = SignomialProgram | QuadraticProgram
+
+
+def make_plan(form: Form) -> Plan:
+    """The index arrays of a form's structure, found on the host."""
+    if isinstance(form, QuadraticForm):
+        return QuadraticPlan(*map(places_of, (form.Q, form.design, form.constraints)))
+    reduced, split = split_bound_rows(form.pattern)
+    return SignomialPlan(TermIndex.of(reduced), split)
+
+
+def prepare(plan: Plan, form: Form) -> Program:
+    if isinstance(plan, QuadraticPlan):
+        assert isinstance(form, QuadraticForm)
+        return prepare_quadratic(plan, form)
+    assert isinstance(form, SignomialForm)
+    return prepare_signomial(plan, form)

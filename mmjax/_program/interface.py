@@ -1,0 +1,108 @@
+"""What the solvers and the optimality check ask of a program of either kind."""
+
+from typing import Any, NamedTuple, Protocol, Self
+
+from jax import Array
+
+
+class Evaluation(Protocol):
+    """A program's values at one point."""
+
+    @property
+    def point(self) -> Array: ...
+
+    @property
+    def objective(self) -> Array: ...
+
+    @property
+    def constraints(self) -> Array: ...
+
+
+class Lagrangian(NamedTuple):
+    """The first-order quantities at a point, with the scales that they are to be judged by."""
+
+    gradient: Array  # in the point
+    magnitude: Array  # the gradient's sum, but with no cancellation
+    reach: Array  # a large move of each variable
+    constraints: Array  # the values that the multipliers multiply
+    size: Array  # of the objective, with no cancellation
+    value: Array  # the absolute objective
+
+
+class Separation(NamedTuple):
+    """A weighted sum of the constraints, linearised at a point."""
+
+    value: Array
+    magnitude: Array  # the value's sum, but with no cancellation
+    gradient: Array
+    reach: Array  # how far each variable could possibly move
+
+
+class ProgramInterface(Protocol):
+    """Minimise an objective over a box of points, with `constraints <= 0` or `== 0`."""
+
+    @property
+    def lower(self) -> Array: ...
+
+    @property
+    def upper(self) -> Array: ...
+
+    @property
+    def anchor(self) -> Array:
+        """A point of typical size, which does not depend on the start."""
+        ...
+
+    @property
+    def is_equality(self) -> Array: ...
+
+    @property
+    def is_vacuous(self) -> Array:
+        """The constraints that hold everywhere. They evaluate to -1 and take no multiplier."""
+        ...
+
+    @property
+    def can_vanish(self) -> Array:
+        """The variables that may be exactly 0."""
+        ...
+
+    @property
+    def is_invalid(self) -> Array: ...
+
+    @property
+    def is_contradictory(self) -> Array:
+        """Whether the data alone shows that no point is feasible."""
+        ...
+
+    @property
+    def has_convex_constraints(self) -> Array: ...
+
+    def anchored(self, anchor: Array) -> Self: ...
+
+    def to_point(self, x: Array) -> Array: ...
+
+    def to_x(self, point: Array) -> Array: ...
+
+    def evaluate(self, point: Array) -> Any: ...
+
+    def lagrangian(self, evaluation: Any, multipliers: Array) -> Lagrangian: ...
+
+    def separation(self, evaluation: Any, multipliers: Array) -> Separation: ...
+
+    def violation(self, evaluation: Any, zeros: Array | None = None) -> Array:
+        """Each constraint's excess relative to its larger side, with `zeros` set to 0."""
+        ...
+
+    def presence(self, evaluation: Any, zeros: Array) -> Array:
+        """Each variable's share in the objective and in the rows that survive `zeros`."""
+        ...
+
+    def hidden_descent(self, evaluation: Any, multipliers: Array, zeros: Array) -> Array:
+        """The relative gain from reviving a variable whose gradient is small only because it is."""
+        ...
+
+    @property
+    def may_hide_descent(self) -> Array: ...
+
+    def recedes(self, evaluation: Any, direction: Array, tol: Array) -> Array:
+        """Whether the objective falls to its limit along a ray that the constraints allow."""
+        ...

@@ -1,0 +1,91 @@
+"""Array operations that leave a trailing axis of lanes alone.
+
+A vector has shape `(k,)` for one problem and `(k, lanes)` for a batch, and a scalar has shape `()`
+or `(lanes,)`. The two broadcast together as they are, and a gather moves contiguous memory.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+Tree = TypeVar("Tree")
+
+_CLIP = lax.GatherScatterMode.CLIP
+
+
+def gather(values: Array, indices: Any) -> Array:
+    """`values[indices]`."""
+    if len(indices) == 0:
+        return values[:0]
+    if len(values) == 1:
+        return jnp.broadcast_to(values, (len(indices), *values.shape[1:]))
+    numbers = lax.GatherDimensionNumbers(tuple(range(1, values.ndim)), (0,), (0,))
+    return lax.gather(values, indices[:, None], numbers, (1, *values.shape[1:]), mode=_CLIP)
+
+
+def segment_sum(values: Array, segments: Any, count: int) -> Array:
+    if count == 1:
+        return jnp.sum(values, axis=0, keepdims=True)
+    return _scatter(lax.scatter_add, 0, values, segments, count)
+
+
+def segment_max(values: Array, segments: Any, count: int) -> Array:
+    """Minus infinity for an empty segment."""
+    if count == 1:
+        return jnp.max(values, axis=0, keepdims=True, initial=-np.inf)
+    return _scatter(lax.scatter_max, -np.inf, values, segments, count)
+
+
+def segment_count(mask: Array, segments: Any, count: int) -> Array:
+    return segment_sum(mask.astype(np.float32), segments, count)
+
+
+def _scatter(combine: Any, empty: float, values: Array, segments: Any, count: int) -> Array:
+    result = jnp.full((count, *values.shape[1:]), empty, values.dtype)
+    if len(segments) == 0:
+        return result
+    numbers = lax.ScatterDimensionNumbers(tuple(range(1, values.ndim)), (0,), (0,))
+    return combine(result, segments[:, None], values, numbers)
+
+
+def shared(vector: Any, like: Array) -> Array:
+    """A vector that is the same in every lane, shaped to broadcast against the vector `like`."""
+    return jnp.reshape(vector, (len(vector),) + (1,) * (like.ndim - 1))
+
+
+def total(vector: Array) -> Array:
+    return jnp.sum(vector, axis=0)
+
+
+def largest(vector: Array) -> Array:
+    """The largest entry, or 0 if none is positive."""
+    return jnp.max(vector, axis=0, initial=0)
+
+
+def choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
+    """One pytree or the other, lane by lane."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def only_if(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """`choose(condition, compute(), otherwise)`, at no cost when no lane needs it."""
+    if condition.ndim == 0:
+        return lax.cond(condition, compute, lambda: otherwise)
+    return lax.cond(
+        jnp.any(condition), lambda: choose(condition, compute(), otherwise), lambda: otherwise
+    )
+
+
+def grow_until_stable(grow: Callable[[Array], Array], mask: Array, needed: Array) -> Array:
+    """The least fixed point above `mask` of a monotone map of masks, in the lanes that need it."""
+
+    def advance(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        mask, _ = carry
+        added = grow(mask) & ~mask & needed
+        return mask | added, jnp.any(added)
+
+    return lax.while_loop(lambda carry: carry[1], advance, (mask, jnp.any(needed)))[0]

@@ -1,0 +1,67 @@
+"""Dense and sparse matrices on the device."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._model.form import Matrix, static_field
+from .lanes import gather, segment_sum, total
+
+Places = tuple[Any, Any] | None  # the rows and columns of a sparse matrix's entries
+
+
+def places_of(matrix: Matrix) -> Places:
+    return None if matrix.pattern is None else (matrix.pattern.rows, matrix.pattern.columns)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Operator:
+    values: Array  # the matrix itself, or the entries at `places`
+    places: Places
+    shape: tuple[int, int] = static_field()
+
+    @classmethod
+    def of(cls, matrix: Matrix, places: Places) -> Self:
+        shape = matrix.values.shape[:2] if matrix.pattern is None else matrix.pattern.shape
+        return cls(matrix.values, places, shape)
+
+    def map(self, function: Callable[[Array], Array]) -> Self:
+        """Apply a function that keeps zeros to every entry."""
+        return dataclasses.replace(self, values=function(self.values))
+
+    def times(self, vector: Array) -> Array:
+        if self.places is not None:
+            rows, columns = self.places
+            return segment_sum(self.values * gather(vector, columns), rows, self.shape[0])
+        if vector.ndim == 1:
+            return jnp.dot(self.values, vector, precision=lax.Precision.HIGHEST)
+        return jnp.sum(self.values * vector, axis=1)
+
+    def transpose_times(self, vector: Array) -> Array:
+        if self.places is not None:
+            rows, columns = self.places
+            return segment_sum(self.values * gather(vector, rows), columns, self.shape[1])
+        if vector.ndim == 1:
+            return jnp.dot(vector, self.values, precision=lax.Precision.HIGHEST)
+        return total(self.values * vector[:, None])
+
+    def column_squares(self) -> Array:
+        """The diagonal of the Gram matrix."""
+        if self.places is None:
+            return total(self.values**2)
+        return segment_sum(self.values**2, self.places[1], self.shape[1])
+
+    def diagonal(self) -> Array:
+        if self.places is None:
+            return jnp.moveaxis(jnp.diagonal(self.values), -1, 0)
+        rows, columns = self.places
+        on_diagonal = jnp.reshape(rows == columns, (-1,) + (1,) * (self.values.ndim - 1))
+        return segment_sum(jnp.where(on_diagonal, self.values, 0), rows, self.shape[0])
+
+    def is_finite(self) -> Array:
+        return jnp.all(jnp.isfinite(self.values), axis=(0, 1) if self.places is None else 0)

@@ -1,0 +1,223 @@
+"""A nonnegative quadratic program in `point = x`, with constraints and multipliers as given."""
+
+import dataclasses
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._model.form import QuadraticForm
+from .interface import Lagrangian, Separation
+from .lanes import largest, shared, total
+from .matrices import Operator, Places
+from .scaling import Scales, find_scales
+
+# The point counts as 0 once it is this far below its typical size.
+_VANISHED = 1e-6
+
+
+class QuadraticPlan(NamedTuple):
+    Q: Places
+    design: Places
+    constraints: Places
+
+
+class QuadraticEvaluation(NamedTuple):
+    point: Array
+    objective: Array
+    constraints: Array
+    curvature: Array  # Q x
+    residual: Array  # design x - target
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class QuadraticProgram:
+    """See `ProgramInterface` and `QuadraticForm` for the meaning of what is not explained here."""
+
+    Q: Operator
+    design: Operator
+    target: Array
+    linear: Array
+    constant: Array
+    rows: Operator
+    limits: Array  # 0 for a vacuous constraint
+    lower: Array
+    upper: Array
+    is_equality: Array
+    is_vacuous: Array
+    is_impossible: Array  # for each constraint: no entries, and a limit that 0 does not meet
+    is_crossed: Array
+    is_invalid: Array
+    design_norms: Array  # of its columns
+    scales: Scales
+
+    @property
+    def anchor(self) -> Array:
+        return jnp.minimum(self.lower + self.scales.variables, (self.lower + self.upper) / 2)
+
+    @property
+    def can_vanish(self) -> Array:
+        return self.lower == 0
+
+    @property
+    def is_contradictory(self) -> Array:
+        return jnp.any(self.is_crossed, axis=0) | jnp.any(self.is_impossible, axis=0)
+
+    @property
+    def has_convex_constraints(self) -> Array:
+        return jnp.ones_like(self.is_invalid)
+
+    @property
+    def may_hide_descent(self) -> Array:
+        return jnp.zeros_like(self.is_invalid)
+
+    def anchored(self, anchor: Array) -> Self:
+        """The scales fix the anchor."""
+        return self
+
+    def to_point(self, x: Array) -> Array:
+        return x
+
+    def to_x(self, point: Array) -> Array:
+        return point
+
+    def evaluate(self, point: Array) -> QuadraticEvaluation:
+        curvature, residual = self.Q.times(point), self.design.times(point) - self.target
+        objective = total(point * (curvature / 2 + self.linear)) + total(residual**2) / 2
+        constraints = jnp.where(self.is_vacuous, -1, self.rows.times(point) - self.limits)
+        return QuadraticEvaluation(
+            point, objective + self.constant, constraints, curvature, residual
+        )
+
+    def objective_gradient(self, evaluation: QuadraticEvaluation) -> Array:
+        return evaluation.curvature + self.linear + self.design.transpose_times(evaluation.residual)
+
+    def objective_sizes(self, evaluation: QuadraticEvaluation) -> tuple[Array, Array]:
+        """The objective and its gradient, but with no cancellation."""
+        curvature = self.Q.map(jnp.abs).times(evaluation.point)
+        squares = total((evaluation.residual + self.target) ** 2) + total(self.target**2)
+        size = total(evaluation.point * (curvature / 2 + jnp.abs(self.linear))) + squares / 2
+        slopes = curvature + jnp.abs(self.linear) + self.design_norms * jnp.sqrt(squares)
+        return size + _VANISHED**2 * self.scales.objective, slopes
+
+    def _reach(self, point: Array) -> Array:
+        """The point's mean size in units of the scales, unless the variable itself is larger."""
+        extent = jnp.mean(point / self.scales.variables, axis=0)
+        return jnp.maximum(point, jnp.maximum(extent, _VANISHED) * self.scales.variables)
+
+    def lagrangian(self, evaluation: QuadraticEvaluation, multipliers: Array) -> Lagrangian:
+        size, slopes = self.objective_sizes(evaluation)
+        return Lagrangian(
+            gradient=self.objective_gradient(evaluation) + self.rows.transpose_times(multipliers),
+            magnitude=slopes + self.rows.map(jnp.abs).transpose_times(jnp.abs(multipliers)),
+            reach=self._reach(evaluation.point),
+            constraints=evaluation.constraints,
+            size=size,
+            value=jnp.abs(evaluation.objective),
+        )
+
+    def separation(self, evaluation: QuadraticEvaluation, multipliers: Array) -> Separation:
+        point = evaluation.point
+        sizes = self.rows.map(jnp.abs).times(point) + jnp.abs(self.limits)
+        farthest = jnp.finfo(point).eps ** -0.5
+        return Separation(
+            value=total(multipliers * evaluation.constraints),
+            magnitude=total(jnp.abs(multipliers) * sizes),
+            gradient=self.rows.transpose_times(multipliers),
+            reach=farthest * jnp.maximum(point, self.scales.variables),
+        )
+
+    def _row_sizes(self, point: Array) -> Array:
+        return self.rows.map(jnp.abs).times(point) + jnp.abs(self.limits)
+
+    def violation(self, evaluation: QuadraticEvaluation, zeros: Array | None = None) -> Array:
+        point, excess = evaluation.point, evaluation.constraints
+        if zeros is not None:
+            point = jnp.where(zeros, 0, point)
+            excess = jnp.where(self.is_vacuous, -1, self.rows.times(point) - self.limits)
+        sizes = self._row_sizes(point)
+        larger = (sizes + jnp.abs(excess)) / 2
+        return jnp.where(self.is_equality, jnp.abs(excess), excess) / jnp.where(
+            sizes > 0, larger, 1
+        )
+
+    def presence(self, evaluation: QuadraticEvaluation, zeros: Array) -> Array:
+        point = evaluation.point
+        left = self._row_sizes(jnp.where(zeros, 0, point))
+        weights = jnp.where((left > 0) & ~self.is_vacuous, 1 / left, 0)
+        size, slopes = self.objective_sizes(evaluation)
+        return point * (self.rows.map(jnp.abs).transpose_times(weights) + slopes / size)
+
+    def hidden_descent(
+        self, evaluation: QuadraticEvaluation, multipliers: Array, zeros: Array
+    ) -> Array:
+        """None: the gradient is in x itself."""
+        return jnp.zeros_like(evaluation.objective)
+
+    def recedes(self, evaluation: QuadraticEvaluation, direction: Array, tol: Array) -> Array:
+        scaled = jnp.where(jnp.isfinite(self.upper), 0, direction) / self.scales.variables
+        scaled /= largest(scaled)
+        ray = jnp.where(scaled > jnp.sqrt(tol), scaled, 0) * self.scales.variables
+
+        def product(matrix: Operator) -> tuple[Array, Array]:
+            return matrix.times(ray), tol * matrix.map(jnp.abs).times(ray)
+
+        rates, doubt = product(self.rows)
+        rates = jnp.where(self.is_equality, jnp.abs(rates), rates)
+        is_allowed = jnp.all((rates <= doubt) | self.is_vacuous, axis=0)
+
+        # A true ray has no curvature at all, and a ray found to `tol` has about its square.
+        (bend, bend_doubt), (change, change_doubt) = product(self.Q), product(self.design)
+        curvature = total(ray * bend) + total(change**2)
+        is_flat = curvature <= 16 * jnp.finfo(ray).eps / tol * total(ray * bend_doubt) + total(
+            change_doubt**2
+        )
+        slopes = jnp.where(jnp.abs(bend) > bend_doubt, bend, 0) * evaluation.point
+        slopes += ray * self.linear
+        descends = total(slopes) < -jnp.sqrt(tol) * total(jnp.abs(slopes))
+        is_concave = curvature < -total(ray * bend_doubt)
+        return is_allowed & (is_concave | (is_flat & descends))
+
+    def all_multipliers(self, multipliers: Array, on_lower: Array, on_upper: Array) -> Array:
+        return multipliers
+
+
+def prepare_quadratic(plan: QuadraticPlan, form: QuadraticForm) -> QuadraticProgram:
+    Q, design = Operator.of(form.Q, plan.Q), Operator.of(form.design, plan.design)
+    rows, lower, limits = Operator.of(form.constraints, plan.constraints), form.lower, form.limits
+    is_equality = shared(np.arange(len(limits)) >= form.num_inequalities, lower)
+    is_empty = rows.map(jnp.abs).times(jnp.ones_like(lower)) == 0
+    is_met_by_zero = jnp.where(is_equality, limits == 0, limits >= 0)
+    is_vacuous = (is_empty & is_met_by_zero) | (~is_equality & (limits == jnp.inf))
+    is_impossible = (is_empty & ~is_met_by_zero) | (jnp.isinf(limits) & ~is_vacuous)
+    limits = jnp.where(jnp.isinf(limits), 0, limits)
+
+    squares = design.column_squares()
+    curvature, slope = Q.diagonal() + squares, form.linear - design.transpose_times(form.target)
+    upper = jnp.maximum(lower, form.upper)
+    vectors = [
+        jnp.isfinite(values) for values in (form.target, form.linear, limits, lower, squares)
+    ]
+    is_valid = jnp.all(jnp.concatenate([*vectors, lower >= 0, ~jnp.isnan(upper)]), axis=0)
+    is_valid &= Q.is_finite() & rows.is_finite() & jnp.isfinite(form.constant)
+    return QuadraticProgram(
+        Q=Q,
+        design=design,
+        target=form.target,
+        linear=form.linear,
+        constant=form.constant,
+        rows=rows,
+        limits=limits,
+        lower=lower,
+        upper=upper,
+        is_equality=is_equality & ~is_vacuous,
+        is_vacuous=is_vacuous,
+        is_impossible=is_impossible,
+        is_crossed=lower > form.upper,
+        is_invalid=~is_valid,
+        design_norms=jnp.sqrt(squares),
+        scales=find_scales(curvature, slope, rows, limits, is_equality, lower, upper),
+    )

@@ -1,0 +1,60 @@
+"""Certificates that a signomial program is unbounded.
+
+Along a ray in log x every term grows or shrinks at a constant rate, and each side of a row ends up
+with the rate of its fastest term.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .lanes import largest, shared, total
+from .objective import is_logarithm
+
+# Rates alone do not show that a ray keeps to a nonconvex constraint. The objective must also have
+# moved this far in its log already, at a feasible point.
+_FAR = 30.0
+
+
+def recedes(program: Any, evaluation: Any, direction: Array, tol: Array) -> Array:
+    """Whether the objective of a `SignomialProgram` falls to its limit along `direction`."""
+    index, first = program.index, program.index.first_constraint
+    direction = _clean(direction, program.lower, program.upper, tol)
+    rates = index.log_monomials(program.exponents, direction)
+    doubt = tol * index.log_monomials(jnp.abs(program.exponents), jnp.abs(direction))
+    dead = jnp.where(program.log_coefficients == -jnp.inf, -jnp.inf, 0)
+    least = index.max_by_side(rates - doubt + dead, program.is_negative)
+    most = index.max_by_side(rates + doubt + dead, program.is_negative)
+
+    holds = least[first:, 0] <= most[first:, 1]
+    holds &= ~program.is_equality | (least[first:, 1] <= most[first:, 0])
+    is_allowed = jnp.all(holds | program.is_vacuous, axis=0)
+    is_far = jnp.abs(evaluation.parts.log_size - program.typical[0]) > _FAR
+    falls = _objective_falls(program, least[:first], most[:first], doubt=jnp.sqrt(tol))
+    return falls & is_allowed & (program.has_convex_constraints | is_far)
+
+
+def _clean(direction: Array, lower: Array, upper: Array, tol: Array) -> Array:
+    """Scale to unit length, and drop the parts that are noise or would leave the box."""
+    is_blocked = jnp.where(direction < 0, jnp.isfinite(lower), jnp.isfinite(upper))
+    direction = jnp.where(is_blocked, 0, direction)
+    direction /= largest(jnp.abs(direction))
+    return jnp.where(jnp.abs(direction) > jnp.sqrt(tol), direction, 0)
+
+
+def _objective_falls(program: Any, least: Array, most: Array, doubt: Array) -> Array:
+    """The rates of the objective's rows are known to lie between `least` and `most`."""
+    weights, counts = program.weights, program.counts[0]
+    is_log = shared(is_logarithm(program.index.wrappers), weights)
+    is_posynomial = (counts[0] > 0) & (counts[1] == 0) & (len(weights) == 0)
+    to_zero = is_posynomial & (most[0, 0] < -doubt)
+    # A concave function grows no faster than its argument.
+    rival = jnp.maximum(most[0, 0], largest(jnp.where(is_log, 0, most[1:, 0])))
+    negative_terms_win = least[0, 1] > rival + doubt
+
+    stays_bounded = (least[0, 0] <= 0) & jnp.all(is_log | (least[1:, 0] <= 0), axis=0)
+    log_rates = jnp.where(weights < 0, least[1:, 0], most[1:, 0])
+    logs_fall = total(jnp.where(is_log, weights * log_rates, 0)) < -doubt * total(jnp.abs(weights))
+    has_plain_logs = jnp.all(most[1:, 1] == -jnp.inf, axis=0)
+    return to_zero | negative_terms_win | (stays_bounded & logs_fall & has_plain_logs)

@@ -1,0 +1,88 @@
+"""The typical sizes of a quadratic program's variables, rows and objective."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .lanes import largest, total
+from .matrices import Operator
+
+_SWEEPS = 12
+
+
+class Scales(NamedTuple):
+    variables: Array
+    rows: Array
+    objective: Array
+
+
+def find_scales(
+    curvature: Array,
+    slope: Array,
+    constraints: Operator,
+    limits: Array,
+    is_equality: Array,
+    lower: Array,
+    upper: Array,
+) -> Scales:
+    """`curvature` and `slope` are the objective's diagonal and gradient at 0."""
+    curvature = jnp.abs(curvature)
+    variables, rows = _equilibrate(curvature, slope, constraints, limits)
+
+    # The common factor is what the constraints force, or what the objective asks and they allow.
+    demands = jnp.where(is_equality, jnp.abs(limits), -limits) / rows
+    forced = _root_mean_square(jnp.concatenate([demands, lower / variables]))
+    allowed = _geometric_mean(jnp.concatenate([limits / rows, upper / variables]))
+    pull, stiffness = _root_mean_square(-slope * variables), _mean(curvature * variables**2)
+    wanted = jnp.where(stiffness > 0, pull / stiffness, jnp.inf)
+    extent = jnp.minimum(wanted, jnp.where(allowed > 0, allowed, jnp.inf))
+    extent = jnp.maximum(forced, jnp.where(jnp.isfinite(extent), extent, 0))
+    extent = jnp.where(
+        extent > 0, extent, _or_one(_root_mean_square(slope * variables) / stiffness)
+    )
+
+    variables, rows = extent * variables, extent * rows
+    objective = total(jnp.abs(slope) * variables + curvature * variables**2)
+    return Scales(variables, rows, _or_one(objective))
+
+
+def _equilibrate(
+    curvature: Array, slope: Array, constraints: Operator, limits: Array
+) -> tuple[Array, Array]:
+    """Ruiz's iteration in the 2-norm, on the constraints and the objective's diagonal."""
+    squares = constraints.map(jnp.square)
+
+    def sweep(_: Array, scales: tuple[Array, Array]) -> tuple[Array, Array]:
+        variables, rows = scales
+        rows = _or_one(jnp.sqrt(squares.times(variables**2)))
+        own = curvature * variables**2
+        norms = variables**2 * squares.transpose_times(rows**-2) + own / _or_one(_mean(own))
+        norms /= _or_one(_mean(norms))
+        return variables / jnp.sqrt(_or_one(norms)), rows
+
+    return lax.fori_loop(0, _SWEEPS, sweep, (jnp.ones_like(slope), jnp.ones_like(limits)))
+
+
+def _or_one(values: Array) -> Array:
+    return jnp.where((values > 0) & jnp.isfinite(values), values, 1)
+
+
+def _mean(values: Array) -> Array:
+    """Of the positive entries, or 0."""
+    is_positive = values > 0
+    count = jnp.maximum(jnp.sum(is_positive, axis=0), 1).astype(values.dtype)
+    return total(jnp.where(is_positive, values, 0)) / count
+
+
+def _root_mean_square(values: Array) -> Array:
+    peak = _or_one(largest(values))
+    return peak * jnp.sqrt(_mean((jnp.maximum(values, 0) / peak) ** 2))
+
+
+def _geometric_mean(values: Array) -> Array:
+    """Of the positive, finite entries, or 0."""
+    counts = (values > 0) & jnp.isfinite(values)
+    count = jnp.sum(counts, axis=0).astype(values.dtype)
+    logs = total(jnp.log(jnp.where(counts, values, 1)))
+    return jnp.where(count > 0, jnp.exp(logs / count), 0)

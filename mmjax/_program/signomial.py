@@ -1,0 +1,313 @@
+"""A signomial program in `point = log x`, with each constraint as `log(positive / negative side)`.
+
+Multipliers belong to the objective divided by its size and to each constraint divided by its larger
+side. For a GP they are the usual ones, `d log(objective) / d log(constraint)`.
+"""
+
+import dataclasses
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._model.form import SignomialForm
+from . import rays
+from .bound_rows import BoundRows, Split, read_bound_rows, restore_multipliers, rounding
+from .interface import Lagrangian, Separation
+from .lanes import gather, largest, shared
+from .objective import Objective, evaluate_objective, is_logarithm
+from .support import Support, find_support
+from .terms import TermIndex, split_sides
+
+# The objective's constant would hide its other terms from a relative tolerance, so it is set aside.
+# This part of it stays, so that `1 + x` has a size to be judged by as x vanishes.
+_KEPT_CONSTANT = 1e-4
+# An objective of both signs counts as 0 once its terms are this far below their typical size.
+_VANISHED_OBJECTIVE = 1e-12
+# A one-sided constraint is given a second side, this far below its typical size in the log.
+_LOG_EMPTY_SIDE = -46.0
+
+
+class SignomialPlan(NamedTuple):
+    index: TermIndex  # without the bound rows
+    split: Split | None
+
+
+class SignomialEvaluation(NamedTuple):
+    point: Array
+    objective: Array
+    constraints: Array
+    log_sides: Array  # (rows, 2): the positive side, then the negative
+    shares: Array  # of each term in its side
+    parts: Objective
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SignomialProgram:
+    """See `ProgramInterface` for the meaning of what is not explained here."""
+
+    index: TermIndex
+    log_coefficients: Array  # minus infinity for a term that does not count
+    is_negative: Array
+    exponents: Array
+    weights: Array
+    constant: Array
+    lower: Array
+    upper: Array
+    support: Support
+    counts: Array  # (rows, 2): the number of terms on each side
+    is_crossed: Array  # for each variable
+    bounds: tuple[Split, BoundRows] | None
+    is_invalid: Array
+    anchor: Array
+    typical: Array  # the log of each row's size at the anchor
+
+    @property
+    def is_vacuous(self) -> Array:
+        return self.support.is_vacuous
+
+    @property
+    def is_impossible(self) -> Array:
+        return self.support.is_impossible
+
+    @property
+    def is_equality(self) -> Array:
+        return shared(self.index.is_equality, self.lower) & ~self.is_vacuous
+
+    @property
+    def can_vanish(self) -> Array:
+        # A convex program is feasible in log x or not at all, so it has no use for exact zeros.
+        return self.support.can_vanish & ~self.is_convex
+
+    @property
+    def is_contradictory(self) -> Array:
+        faults = [self.is_crossed, self.support.is_impossible]
+        faults += [] if self.bounds is None else [self.bounds[1].is_impossible]
+        return jnp.any(jnp.concatenate(faults), axis=0)
+
+    @property
+    def is_convex_row(self) -> Array:
+        """For each constraint, whether it is convex in log x."""
+        positive, negative = jnp.moveaxis(self.counts[self.index.first_constraint :], 1, 0)
+        return self.is_vacuous | ((negative == 1) & (~self.is_equality | (positive == 1)))
+
+    @property
+    def has_convex_constraints(self) -> Array:
+        return jnp.all(self.is_convex_row, axis=0)
+
+    @property
+    def has_one_sign(self) -> Array:
+        """Whether the objective is a posynomial or minus one, so that its log can stand for it."""
+        return jnp.any(self.counts[0] == 0, axis=0) & (not self.index.wrappers)
+
+    @property
+    def has_convex_objective(self) -> Array:
+        """In log x, at least after an increasing transformation."""
+        plain, wrapped = self.counts[0], self.counts[1 : self.index.first_constraint]
+        is_log = shared(is_logarithm(self.index.wrappers), self.lower)
+        is_convex = is_log & (wrapped[:, 1] == 0) & ((self.weights >= 0) | (wrapped[:, 0] == 1))
+        is_monomial = self.has_one_sign & (plain[1] == 1)
+        return ((plain[1] == 0) & jnp.all(is_convex, axis=0)) | is_monomial
+
+    @property
+    def is_convex(self) -> Array:
+        return self.has_convex_objective & self.has_convex_constraints
+
+    @property
+    def may_hide_descent(self) -> Array:
+        return ~self.is_convex
+
+    def anchored(self, anchor: Array) -> Self:
+        evaluation = self.evaluate(anchor)
+        sizes = jnp.max(evaluation.log_sides, axis=1).at[0].set(evaluation.parts.log_size)
+        return dataclasses.replace(self, anchor=anchor, typical=sizes)
+
+    def to_point(self, x: Array) -> Array:
+        return jnp.log(x)
+
+    def to_x(self, point: Array) -> Array:
+        return jnp.where(self.support.is_zero, 0, jnp.exp(point))
+
+    def evaluate(self, point: Array) -> SignomialEvaluation:
+        index, first = self.index, self.index.first_constraint
+        log_terms = self.log_coefficients + index.log_monomials(self.exponents, point)
+        log_sides, shares = index.log_sum_by_side(log_terms, self.is_negative)
+        log_sides = jnp.where(self.counts == 0, self._empty_sides(), log_sides)
+        parts = evaluate_objective(index.wrappers, self.weights, log_sides[:first])
+        constraints = log_sides[first:, 0] - log_sides[first:, 1]
+        return SignomialEvaluation(
+            point, parts.value + self.constant, constraints, log_sides, shares, parts
+        )
+
+    def _empty_sides(self) -> Array:
+        first = self.index.first_constraint
+        level = self.typical[first:] + _LOG_EMPTY_SIDE
+        constraints = jnp.stack([level - self.is_vacuous, level], axis=1)
+        return jnp.concatenate([jnp.full_like(self.counts[:first], -jnp.inf), constraints])
+
+    def term_weights(self, evaluation: SignomialEvaluation, side_slopes: Array) -> Array:
+        """A function's slope in the log of each term, given that in the log of each side."""
+        return evaluation.shares * self.index.own_side(side_slopes, self.is_negative)
+
+    def gradient(self, evaluation: SignomialEvaluation, side_slopes: Array) -> Array:
+        return self.index.sum_by_variable(self._contributions(evaluation, side_slopes))
+
+    def _contributions(self, evaluation: SignomialEvaluation, side_slopes: Array) -> Array:
+        return self.index.contributions(self.exponents, self.term_weights(evaluation, side_slopes))
+
+    def _lagrangian_slopes(self, evaluation: SignomialEvaluation, multipliers: Array) -> Array:
+        sides = _relative_sides(evaluation)
+        constraints = jnp.stack([multipliers * sides[:, 0], -multipliers * sides[:, 1]], axis=1)
+        return jnp.concatenate([evaluation.parts.slopes, constraints])
+
+    def lagrangian(self, evaluation: SignomialEvaluation, multipliers: Array) -> Lagrangian:
+        slopes = self._lagrangian_slopes(evaluation, multipliers)
+        entries = self._contributions(evaluation, slopes)
+        sides, log_size = _relative_sides(evaluation), evaluation.parts.log_size
+        floor = _VANISHED_OBJECTIVE * jnp.exp(self.typical[0] - log_size)
+        floor = jnp.where(self.has_convex_objective | (self.counts[0, 1] == 0), 0, floor)
+        return Lagrangian(
+            gradient=self.index.sum_by_variable(entries),
+            magnitude=self.index.sum_by_variable(jnp.abs(entries)),
+            reach=jnp.ones_like(evaluation.point),
+            constraints=sides[:, 0] - sides[:, 1],
+            size=1 + floor,
+            value=jnp.exp(jnp.log(jnp.abs(evaluation.objective)) - log_size) + floor,
+        )
+
+    def separation(self, evaluation: SignomialEvaluation, multipliers: Array) -> Separation:
+        constraints = jnp.stack([multipliers, -multipliers], axis=1)
+        slopes = jnp.concatenate([jnp.zeros_like(evaluation.parts.slopes), constraints])
+        widest = 2 * jnp.log(jnp.finfo(multipliers).max)
+        return Separation(
+            value=jnp.sum(multipliers * evaluation.constraints, axis=0),
+            magnitude=jnp.sum(jnp.abs(multipliers), axis=0),
+            gradient=self.gradient(evaluation, slopes),
+            reach=widest + jnp.abs(evaluation.point),
+        )
+
+    def violation(self, evaluation: SignomialEvaluation, zeros: Array | None = None) -> Array:
+        kept = self.counts > 0 if zeros is None else self._surviving(evaluation, zeros)
+        positive, negative = jnp.moveaxis(
+            _relative_sides(evaluation) * kept[self.index.first_constraint :], 1, 0
+        )
+        larger = jnp.maximum(positive, negative)
+        excess = (positive - negative) / jnp.where(larger == 0, 1, larger)
+        return jnp.where(self.is_equality, jnp.abs(excess), excess)
+
+    def _surviving(self, evaluation: SignomialEvaluation, zeros: Array) -> Array:
+        """The part of each side that is left when `zeros` are set to 0."""
+        is_lost = self.index.sum_by_term(
+            jnp.where(gather(zeros, self.index.entry_variables), self.exponents, 0)
+        )
+        shares = jnp.where(is_lost > 0, 0, evaluation.shares)
+        return self.index.sum_by_side(shares, self.is_negative)
+
+    def _row_shares(self, evaluation: SignomialEvaluation, zeros: Array) -> Array:
+        """Each term relative to what survives of its row, or 0 if nothing does."""
+        sides = _relative_sides(evaluation)
+        surviving = self._surviving(evaluation, zeros)[self.index.first_constraint :]
+        left = jnp.sum(sides * surviving, axis=1, keepdims=True)
+        slopes = [jnp.abs(evaluation.parts.slopes), jnp.where(left > 0, sides / left, 0)]
+        return self.term_weights(evaluation, jnp.concatenate(slopes))
+
+    def presence(self, evaluation: SignomialEvaluation, zeros: Array) -> Array:
+        shares = self._row_shares(evaluation, zeros)
+        entries = self.index.contributions(self.exponents != 0, shares)
+        return self.index.sum_by_variable(entries)
+
+    def hidden_descent(
+        self, evaluation: SignomialEvaluation, multipliers: Array, zeros: Array
+    ) -> Array:
+        """As x vanishes, so does `x dL/dx`, whatever the sign of `dL/dx`.
+
+        So move each variable, up and down, until the terms that grow begin to matter.
+        """
+        index, point = self.index, evaluation.point
+
+        def by_direction(term_weights: Array) -> Array:
+            entries = index.contributions(jnp.abs(self.exponents), term_weights)
+            return index.sum_by_variable(split_sides(entries, self.exponents < 0, 0))
+
+        slopes = self._lagrangian_slopes(evaluation, multipliers)
+        growth = by_direction(self.term_weights(evaluation, slopes))
+        presence = by_direction(self._row_shares(evaluation, zeros))
+        gain = -jnp.maximum(growth, growth - growth[:, ::-1])
+        to_anchor = jnp.exp(jnp.stack([self.anchor - point, point - self.anchor], axis=1))
+        to_bound = jnp.expm1(jnp.stack([self.upper - point, point - self.lower], axis=1))
+        headroom = jnp.minimum(jnp.where(presence > 0, 1 / presence, to_anchor), to_bound)
+        return largest(jnp.max(jnp.where(gain > 0, gain * headroom, 0), axis=1))
+
+    def recedes(self, evaluation: SignomialEvaluation, direction: Array, tol: Array) -> Array:
+        return rays.recedes(self, evaluation, direction, tol)
+
+    def all_multipliers(self, multipliers: Array, on_lower: Array, on_upper: Array) -> Array:
+        """The multipliers of the form's constraints, bound rows included."""
+        if self.bounds is None:
+            return multipliers
+        return restore_multipliers(*self.bounds, multipliers, on_lower, on_upper)
+
+
+def _relative_sides(evaluation: SignomialEvaluation) -> Array:
+    """Both sides of each constraint, over the larger."""
+    logs = jnp.stack([evaluation.constraints, -evaluation.constraints], axis=1)
+    return jnp.exp(jnp.minimum(logs, 0))
+
+
+def prepare_signomial(plan: SignomialPlan, form: SignomialForm) -> SignomialProgram:
+    """Presolve a form whose arrays are on the device. The anchor is yet to be chosen."""
+    index, split = plan
+    coefficients, exponents, bounds = form.coefficients, form.exponents, None
+    lower, upper = jnp.log(form.lower), jnp.log(form.upper)
+    if split is not None:
+        rows = read_bound_rows(split, form)
+        bounds, lower, upper = (split, rows), rows.lower, rows.upper
+        coefficients = gather(coefficients, split.kept_terms)
+        exponents = gather(exponents, split.kept_entries)
+
+    support = find_support(index, coefficients, exponents, lower, upper)
+    is_crossed = (lower > upper + rounding(upper)) | ((upper == -jnp.inf) & ~support.is_zero)
+    is_pinned = support.is_zero | is_crossed
+    lower, upper = (
+        jnp.where(is_pinned, 0, jnp.minimum(lower, upper)),
+        jnp.where(is_pinned, 0, upper),
+    )
+    live = jnp.where(support.is_live, coefficients, 0)
+    coefficients, constant = _set_constant_aside(index, live, exponents)
+    counts = index.sum_by_side((coefficients != 0).astype(live.dtype), coefficients < 0)
+    return SignomialProgram(
+        index=index,
+        log_coefficients=jnp.log(jnp.abs(coefficients)),
+        is_negative=coefficients < 0,
+        exponents=exponents,
+        weights=form.weights,
+        constant=constant,
+        lower=lower,
+        upper=upper,
+        support=support,
+        counts=counts,
+        is_crossed=is_crossed,
+        bounds=bounds,
+        is_invalid=_is_invalid(form),
+        anchor=jnp.clip(0, lower, upper),
+        typical=jnp.zeros_like(counts[:, 0]),
+    )
+
+
+def _set_constant_aside(
+    index: TermIndex, coefficients: Array, exponents: Array
+) -> tuple[Array, Array]:
+    is_plain = shared(index.term_rows == 0, coefficients)
+    is_constant = is_plain & (index.sum_by_term(jnp.abs(exponents)) == 0)
+    is_posynomial = ~jnp.any(is_plain & ~is_constant & (coefficients < 0), axis=0)
+    kept = jnp.where(is_posynomial, _KEPT_CONSTANT * jnp.abs(coefficients), 0)
+    constant = jnp.sum(jnp.where(is_constant, coefficients - kept, 0), axis=0)
+    return jnp.where(is_constant, kept, coefficients), constant
+
+
+def _is_invalid(form: SignomialForm) -> Array:
+    finite = (form.coefficients, form.exponents, form.weights, form.lower)
+    is_valid = [jnp.isfinite(values) for values in finite] + [form.lower >= 0, form.upper >= 0]
+    return ~jnp.all(jnp.stack([jnp.all(mask, axis=0) for mask in is_valid]), axis=0)

@@ -1,0 +1,63 @@
+"""Presolve on the device: which terms count, now that the signs of the coefficients are known."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .lanes import gather, grow_until_stable, shared
+from .terms import TermIndex
+
+
+class Support(NamedTuple):
+    is_live: Array  # for each term: its coefficient is not 0, nor one of its variables
+    can_vanish: Array  # for each variable: it has no lower bound and no negative exponent
+    is_zero: Array  # for each variable: the constraints force it to 0
+    is_vacuous: Array  # for each constraint
+    is_impossible: Array  # for each constraint: terms of one sign, one of which cannot vanish
+
+
+def find_support(
+    index: TermIndex, coefficients: Array, exponents: Array, lower: Array, upper: Array
+) -> Support:
+    """Follow the zeros that one-sided constraints, such as `x + y <= 0`, force on the variables."""
+    dtype, first = coefficients.dtype, index.first_constraint
+    is_nonzero, is_negative = coefficients != 0, coefficients < 0
+    is_equality = shared(index.is_equality, coefficients)
+    divides = (exponents < 0) & gather(is_nonzero, index.entry_terms)
+    can_vanish = (lower == -jnp.inf) & (index.sum_by_variable(divides.astype(dtype)) == 0)
+
+    def count_factors(variables: Array) -> Array:
+        is_factor = gather(variables, index.entry_variables) & (exponents > 0)
+        return index.sum_by_term(is_factor.astype(dtype))
+
+    def classify(is_live: Array) -> tuple[Array, Array]:
+        has_side = index.sum_by_side(is_live.astype(dtype), is_negative)[first:] > 0
+        is_vacuous = ~has_side[:, 0] & ~(is_equality & has_side[:, 1])
+        return is_vacuous, ~is_vacuous & ~jnp.all(has_side, axis=1)
+
+    def of_constraints(mask: Array) -> Array:
+        objective = jnp.zeros((first, *mask.shape[1:]), bool)
+        return gather(jnp.concatenate([objective, mask]), index.term_rows)
+
+    vanishing_factors = count_factors(can_vanish)
+
+    def propagate(is_zero: Array) -> Support:
+        is_live = is_nonzero & (count_factors(is_zero) == 0)
+        is_vacuous, is_one_sided = classify(is_live)
+        must_vanish = is_live & of_constraints(is_one_sided)
+        has_one_way = gather(must_vanish & (vanishing_factors == 1), index.entry_terms)
+        is_forced = index.sum_by_variable((has_one_way & (exponents > 0)).astype(dtype)) > 0
+        is_stuck = (must_vanish & (vanishing_factors == 0)).astype(dtype)
+        return Support(
+            is_live=is_live & ~of_constraints(is_vacuous),
+            can_vanish=can_vanish,
+            is_zero=is_zero | (can_vanish & is_forced),
+            is_vacuous=is_vacuous,
+            is_impossible=index.sum_by_row(is_stuck)[first:] > 0,
+        )
+
+    is_zero = can_vanish & (upper == -jnp.inf)
+    if len(index.is_equality) > 0:
+        is_zero = grow_until_stable(lambda mask: propagate(mask).is_zero, is_zero, jnp.array(True))
+    return propagate(is_zero)

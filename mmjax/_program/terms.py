@@ -1,0 +1,91 @@
+"""The one evaluation of terms: in log space, so that nothing overflows."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._model.form import TermPattern, static_field
+from .lanes import gather, segment_max, segment_sum
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class TermIndex:
+    """A `TermPattern` whose index arrays are operands, with the sums and gathers that it allows."""
+
+    term_rows: Any
+    entry_terms: Any
+    entry_variables: Any
+    is_equality: Any
+    num_variables: int = static_field()
+    wrappers: tuple[Callable[[Array], Array], ...] = static_field()
+
+    @classmethod
+    def of(cls, pattern: TermPattern) -> "TermIndex":
+        return cls(
+            pattern.term_rows,
+            pattern.entry_terms,
+            pattern.entry_variables,
+            pattern.is_equality,
+            pattern.num_variables,
+            pattern.wrappers,
+        )
+
+    @property
+    def first_constraint(self) -> int:
+        """The number of rows that make up the objective."""
+        return 1 + len(self.wrappers)
+
+    @property
+    def num_rows(self) -> int:
+        return self.first_constraint + len(self.is_equality)
+
+    def log_monomials(self, exponents: Array, point: Array) -> Array:
+        """The product of the exponent matrix with `point`."""
+        return self.sum_by_term(exponents * gather(point, self.entry_variables))
+
+    def contributions(self, exponents: Array, term_weights: Array) -> Array:
+        """Each entry's part in the gradient of a weighted sum of log monomials."""
+        return exponents * gather(term_weights, self.entry_terms)
+
+    def sum_by_term(self, entries: Array) -> Array:
+        return segment_sum(entries, self.entry_terms, len(self.term_rows))
+
+    def sum_by_variable(self, entries: Array) -> Array:
+        return segment_sum(entries, self.entry_variables, self.num_variables)
+
+    def sum_by_row(self, terms: Array) -> Array:
+        return segment_sum(terms, self.term_rows, self.num_rows)
+
+    def holds_any(self, variables: Array) -> Array:
+        """Which terms hold one of the given variables."""
+        return self.sum_by_term(gather(variables, self.entry_variables).astype(jnp.float32)) > 0
+
+    def sum_by_side(self, terms: Array, is_negative: Array) -> Array:
+        """The sums over each row's positive and negative terms, in axis 1."""
+        return self.sum_by_row(split_sides(terms, is_negative, 0))
+
+    def max_by_side(self, terms: Array, is_negative: Array) -> Array:
+        return segment_max(split_sides(terms, is_negative, -jnp.inf), self.term_rows, self.num_rows)
+
+    def own_side(self, sides: Array, is_negative: Array) -> Array:
+        """For each term, the value of its side of its row."""
+        positive, negative = (gather(sides[:, side], self.term_rows) for side in (0, 1))
+        return jnp.where(is_negative, negative, positive)
+
+    def log_sum_by_side(self, log_terms: Array, is_negative: Array) -> tuple[Array, Array]:
+        """The log of each side's sum (minus infinity if empty), and each term's share in it."""
+        peaks = jnp.maximum(self.max_by_side(log_terms, is_negative), jnp.finfo(log_terms).min)
+        scaled = jnp.exp(log_terms - self.own_side(peaks, is_negative))
+        sums = self.sum_by_side(scaled, is_negative)
+        shares = scaled * self.own_side(1 / jnp.maximum(sums, 1), is_negative)
+        return peaks + jnp.log(sums), shares
+
+
+def split_sides(values: Array, is_negative: Array, empty: float) -> Array:
+    sides = [jnp.where(is_negative, empty, values), jnp.where(is_negative, values, empty)]
+    return jnp.stack(sides, axis=1)

@@ -1,0 +1,198 @@
+"""The one loop: step, check, remember the best point."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._program import Program
+from .._program.lanes import choose, only_if
+from .method import Feedback, Iterate, Method, Start
+from .optimality import Residuals, Verdict, check, proves_infeasible
+from .status import RUNNING, Status
+
+# A point within this many tolerances of feasible is ranked by its objective.
+NEARLY_FEASIBLE = 50
+_MAX_RECORDED_VALUES = 10_000_000
+
+
+class History(NamedTuple):
+    """One entry for each iteration, and NaN after the last.
+
+    Attributes:
+        objective: the objective after the iteration.
+        feasibility, stationarity, gap: its `Residuals`, or infinity where they were not measured.
+        x: the point, or `None` if `max_iters` points would be more than ten million numbers.
+    """
+
+    objective: Array
+    feasibility: Array
+    stationarity: Array
+    gap: Array
+    x: Array | None
+
+
+class Candidate(NamedTuple):
+    point: Array
+    multipliers: Array
+    objective: Array
+    verdict: Verdict
+
+
+class Run(NamedTuple):
+    """The driver's part of the state, and its result."""
+
+    status: Array
+    iterations: Array
+    best: Candidate
+    has_ray: Array
+    ray: Array
+    history: History | None
+
+
+class Watch(NamedTuple):
+    """The options that add to the compiled loop."""
+
+    history_length: int = 0
+    report: Callable[..., None] | None = None  # called with iterations, objective and residuals
+
+
+def drive(
+    method: Method,
+    plan: Any,
+    program: Program,
+    start: Start,
+    is_invalid: Array,
+    tol: Array,
+    max_iters: Array,
+    watch: Watch,
+) -> Run:
+    def advance(carry: tuple[Any, Run]) -> tuple[Any, Run]:
+        state, run = carry
+        is_running = run.status == RUNNING
+        state, iterate = method.step(plan, program, state, Feedback(tol, is_running, run.has_ray))
+        is_last = iterate.is_finished | (run.iterations + 1 >= max_iters)
+        candidate = _examine(program, iterate, is_last, tol)
+        after = _conclude(program, run._replace(history=None), iterate, candidate, is_last, tol)
+        after = choose(is_running, after, run._replace(history=None))
+        if watch.report is not None:
+            residuals = candidate.verdict.residuals
+            jax.debug.callback(watch.report, after.iterations, candidate.objective, residuals)
+        return state, after._replace(history=_record(program, run, candidate))
+
+    run = _first_run(program, start, is_invalid, max_iters, watch.history_length)
+    carry = method.init(plan, program, start, tol), run
+    return lax.while_loop(lambda carry: jnp.any(carry[1].status == RUNNING), advance, carry)[1]
+
+
+def _first_run(
+    program: Program, start: Start, is_invalid: Array, max_iters: Array, history_length: int
+) -> Run:
+    point, lanes = start.point, is_invalid.shape
+    status = jnp.select(
+        [is_invalid, program.is_contradictory, jnp.broadcast_to(max_iters <= 0, lanes)],
+        [np.int32(Status.INVALID_INPUT), np.int32(Status.INFEASIBLE), np.int32(Status.MAX_ITERS)],
+        np.int32(RUNNING),
+    )
+    unknown, no = jnp.full(lanes, jnp.inf, point.dtype), jnp.zeros(lanes, bool)
+    best = Candidate(point, start.multipliers, unknown, _unmeasured(point))
+    history = None
+    if history_length:
+        blank = jnp.full((history_length, *lanes), jnp.nan, point.dtype)
+        fits = history_length * len(point) <= _MAX_RECORDED_VALUES
+        points = jnp.full((history_length, *point.shape), jnp.nan, point.dtype) if fits else None
+        history = History(blank, blank, blank, blank, points)
+    return Run(status, jnp.zeros(lanes, np.int32), best, no, jnp.zeros_like(point), history)
+
+
+def _unmeasured(point: Array) -> Verdict:
+    unknown, no = jnp.full_like(point[0], jnp.inf), jnp.zeros(point.shape, bool)
+    return Verdict(Residuals(unknown, unknown, unknown), no, no[0])
+
+
+def _examine(program: Program, iterate: Iterate, is_last: Array, tol: Array) -> Candidate:
+    evaluation, multipliers = iterate.evaluation, iterate.multipliers
+    cheap = _unmeasured(evaluation.point)
+    feasibility = jnp.max(program.violation(evaluation), axis=0, initial=0)
+    cheap = cheap._replace(residuals=cheap.residuals._replace(feasibility=feasibility))
+    verdict = only_if(
+        iterate.is_candidate | is_last, lambda: check(program, evaluation, multipliers, tol), cheap
+    )
+    return Candidate(evaluation.point, multipliers, evaluation.objective, verdict)
+
+
+def _conclude(
+    program: Program, run: Run, iterate: Iterate, candidate: Candidate, is_last: Array, tol: Array
+) -> Run:
+    evaluation, no = iterate.evaluation, jnp.zeros_like(is_last)
+    is_representable = _is_representable(program, candidate)
+    is_solved = candidate.verdict.residuals.is_within(tol) & is_representable
+    is_feasible = _is_feasible(candidate, tol)
+    was_feasible = is_feasible | _is_feasible(run.best, tol)
+
+    is_infeasible = no
+    if len(iterate.multipliers) > 0:
+        is_infeasible = only_if(
+            (iterate.is_candidate | is_last) & program.has_convex_constraints & ~is_feasible,
+            lambda: proves_infeasible(program, evaluation, iterate.multipliers, tol),
+            no,
+        )
+    is_ray = only_if(
+        (iterate.runs_away | is_last) & (program.has_convex_constraints | is_feasible),
+        lambda: program.recedes(evaluation, iterate.direction, tol),
+        no,
+    )
+    has_ray = run.has_ray | is_ray
+    is_lost = ~was_feasible & ~program.has_convex_constraints
+    outcomes = {
+        Status.UNBOUNDED: has_ray & was_feasible,
+        Status.SOLVED: is_solved,
+        Status.INFEASIBLE: is_infeasible,
+        Status.LOCALLY_INFEASIBLE: iterate.is_finished & is_lost,
+        Status.STALLED: iterate.is_finished,
+        Status.MAX_ITERS: is_last,
+    }
+    status = jnp.full_like(run.status, RUNNING)
+    for outcome, applies in reversed(outcomes.items()):
+        status = jnp.where(applies, np.int32(outcome), status)
+
+    is_better = is_representable & is_no_worse(candidate, run.best, tol)
+    best = choose(is_solved | is_infeasible | is_better, candidate, run.best)
+    ray = jnp.where(is_ray, iterate.direction, run.ray)
+    return Run(status, run.iterations + 1, best, has_ray, ray, None)
+
+
+def _is_representable(program: Program, candidate: Candidate) -> Array:
+    x = program.to_x(candidate.point)
+    is_kept = jnp.isfinite(x) & ((x > 0) | (candidate.point >= 0))
+    return jnp.all(is_kept, axis=0) & jnp.isfinite(candidate.objective)
+
+
+def _is_feasible(candidate: Candidate, tol: Array) -> Array:
+    return candidate.verdict.residuals.feasibility <= NEARLY_FEASIBLE * tol
+
+
+def is_no_worse(new: Candidate, old: Candidate, tol: Array) -> Array:
+    """Feasible points are ranked by their objective, and come before the others."""
+    return jnp.where(
+        _is_feasible(new, tol) & _is_feasible(old, tol),
+        new.objective <= old.objective,
+        new.verdict.residuals.feasibility <= old.verdict.residuals.feasibility,
+    )
+
+
+def _record(program: Program, run: Run, candidate: Candidate) -> History | None:
+    if run.history is None:
+        return None
+    x = None if run.history.x is None else program.to_x(candidate.point)
+    entry = History(candidate.objective, *candidate.verdict.residuals, x)
+    # The lanes that still run have all taken the same number of steps.
+    is_running, position = run.status == RUNNING, jnp.max(run.iterations)
+
+    def write(column: Array, value: Array) -> Array:
+        return column.at[position].set(jnp.where(is_running, value, jnp.nan))
+
+    return jax.tree.map(write, run.history, entry)

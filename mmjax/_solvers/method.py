@@ -1,0 +1,59 @@
+"""What the driver asks of a method: small options, with the state in a pytree."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+from jax import Array
+
+from .._program import Form, Program
+
+
+class Start(NamedTuple):
+    point: Array  # in the box, perhaps on its boundary
+    multipliers: Array  # zero unless `is_warm`
+    is_given: Array  # the point is the user's or a random one, and not just the anchor
+    is_warm: Array  # the point and the multipliers solve a nearby problem
+
+
+class Feedback(NamedTuple):
+    """What the driver knows before a step."""
+
+    tol: Array
+    is_running: Array  # the step of a lane that has ended is thrown away
+    has_ray: Array  # a feasible point is all that is missing to prove the problem unbounded
+
+
+class Iterate(NamedTuple):
+    """What a step hands to the optimality check."""
+
+    evaluation: Any  # at the new point, which is in the box
+    multipliers: Array  # as the program defines them: nonnegative for inequalities
+    direction: Array  # a candidate ray, such as the last step
+    runs_away: Array  # whether the direction is worth testing
+    is_candidate: Array  # whether the point is worth testing for optimality and infeasibility
+    is_finished: Array  # the method has no more steps to take
+
+
+class Method(abc.ABC):
+    """Subclasses are frozen dataclasses: they are hashed, and so compiled, by value."""
+
+    default_max_iters: ClassVar[int]
+    has_lanes: ClassVar[bool] = False  # whether it can run a batch along a trailing axis
+
+    def plan(self, form: Form) -> Any:
+        """Index arrays that depend on the form's structure alone, found once on the host."""
+        return None
+
+    @abc.abstractmethod
+    def anchor(self, plan: Any, program: Program) -> Array:
+        """A point of typical size in the box, which is also the default start."""
+
+    @abc.abstractmethod
+    def init(self, plan: Any, program: Program, start: Start, tol: Array) -> Any:
+        """The first state."""
+
+    @abc.abstractmethod
+    def step(
+        self, plan: Any, program: Program, state: Any, feedback: Feedback
+    ) -> tuple[Any, Iterate]:
+        """One iteration."""

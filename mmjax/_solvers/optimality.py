@@ -1,0 +1,115 @@
+"""The one check behind `SOLVED`, and the one behind `INFEASIBLE`. Neither depends on units."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._program.interface import ProgramInterface
+from .._program.lanes import grow_until_stable, largest, only_if, total
+
+# The gap is relative to the objective's value, unless its terms cancel to below this fraction.
+_CANCELLATION = 1e-4
+# Large multipliers bring rounding errors with them, which may loosen the check by at most this.
+_MAX_ALLOWANCE = 100.0
+# A variable this close to a bound, relative to its reach, counts towards the gap.
+_NEAR = 1e-2
+
+
+class Residuals(NamedTuple):
+    """How far a point is from optimal. A point is `SOLVED` when all three are within `tol`.
+
+    Attributes:
+        feasibility: the largest excess of a constraint, relative to its larger side.
+        stationarity: the relative gain that the Lagrangian's gradient promises from moving every
+            variable by about its own size, or to its bound.
+        gap: the sum of multiplier times slack, relative to the objective.
+    """
+
+    feasibility: Array
+    stationarity: Array
+    gap: Array
+
+    def is_within(self, tol: Array) -> Array:
+        return (self.feasibility <= tol) & (self.stationarity <= tol) & (self.gap <= tol)
+
+
+class Verdict(NamedTuple):
+    residuals: Residuals
+    negligible: Array  # the variables that could be 0 without anything else noticing
+    needs_zeros: Array  # whether the point is feasible only once they are
+
+
+def check(program: ProgramInterface, evaluation: Any, multipliers: Array, tol: Array) -> Verdict:
+    stationarity, gap = _first_order_errors(program, evaluation, multipliers)
+    feasibility = largest(program.violation(evaluation))
+    plain = Verdict(
+        Residuals(feasibility, stationarity, gap),
+        jnp.zeros(evaluation.point.shape, bool),
+        jnp.zeros(gap.shape, bool),
+    )
+    is_close = jnp.maximum(stationarity, gap) <= jnp.sqrt(tol)
+    has_vanished_rows = (feasibility > tol) & jnp.any(program.can_vanish, axis=0)
+    may_be_false = program.may_hide_descent & plain.residuals.is_within(tol)
+    is_needed = is_close & (has_vanished_rows | may_be_false)
+
+    def near_zero() -> Verdict:
+        negligible = find_negligible(program, evaluation, tol, is_needed)
+        with_zeros = largest(program.violation(evaluation, negligible))
+        needs_zeros = (feasibility > tol) & (with_zeros < feasibility)
+        # The gain from a move this large is known only roughly, so it counts by its square.
+        hidden = program.hidden_descent(evaluation, multipliers, negligible) ** 2
+        residuals = Residuals(
+            jnp.where(needs_zeros, with_zeros, feasibility), jnp.maximum(stationarity, hidden), gap
+        )
+        return Verdict(residuals, negligible, needs_zeros)
+
+    return only_if(is_needed, near_zero, plain)
+
+
+def _first_order_errors(
+    program: ProgramInterface, evaluation: Any, multipliers: Array
+) -> tuple[Array, Array]:
+    lagrangian = program.lagrangian(evaluation, multipliers)
+    travel = _travel(program, evaluation.point, lagrangian.gradient, lagrangian.reach)
+    gains = jnp.abs(lagrangian.gradient) * travel
+    is_at_bound = travel < _NEAR * lagrangian.reach
+    slack = total(jnp.abs(multipliers * lagrangian.constraints))
+
+    size = lagrangian.size
+    strain = _CANCELLATION * total(lagrangian.magnitude * travel) / size
+    allowance = 1 + jnp.minimum(strain, _MAX_ALLOWANCE)
+    accuracy = jnp.clip(lagrangian.value, _CANCELLATION * size, size)
+    stationarity = total(jnp.where(is_at_bound, 0, gains)) / (allowance * size)
+    gap = (slack + total(jnp.where(is_at_bound, gains, 0))) / (allowance * accuracy)
+    has_wrong_sign = jnp.any((multipliers < 0) & ~program.is_equality, axis=0)
+    return stationarity, jnp.where(has_wrong_sign, jnp.inf, gap)
+
+
+def _travel(program: ProgramInterface, point: Array, gradient: Array, reach: Array) -> Array:
+    """How far each variable can go downhill."""
+    room = jnp.where(gradient > 0, point - program.lower, program.upper - point)
+    return jnp.clip(room, 0, reach)
+
+
+def find_negligible(program: ProgramInterface, evaluation: Any, tol: Array, needed: Array) -> Array:
+    """The variables that play no part in the objective, or in a row with a variable that does."""
+
+    def spread(matters: Array) -> Array:
+        return ~(program.presence(evaluation, ~matters) <= tol)
+
+    return ~grow_until_stable(spread, ~program.can_vanish, needed) & needed
+
+
+def proves_infeasible(
+    program: ProgramInterface, evaluation: Any, multipliers: Array, tol: Array
+) -> Array:
+    """Farkas's lemma: a weighted sum of convex constraints that is positive all over the box.
+
+    The sum lies above its tangent plane, so it is enough that the plane is.
+    """
+    separation = program.separation(evaluation, multipliers)
+    travel = _travel(program, evaluation.point, separation.gradient, separation.reach)
+    least = separation.value - total(jnp.abs(separation.gradient) * travel)
+    has_right_signs = jnp.all((multipliers >= 0) | program.is_equality, axis=0)
+    return program.has_convex_constraints & has_right_signs & (least > tol * separation.magnitude)
