@@ -11,6 +11,8 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 TILE_SIZES = (32, 64, 128)
+# Tiles take a second to compile and gain little in a batch, so they must save a good deal.
+_FIXED_COST = 150_000
 
 
 class Envelope(NamedTuple):
@@ -49,7 +51,7 @@ class Envelope(NamedTuple):
         """The time of a factorisation and its solves, in updates of one sparse entry."""
         volume = self.tile_size**3
         products = self.num_products * (1000 + volume / 40)
-        return 20_000 + products + len(self.firsts) * volume / 5 + self.num_values / 2
+        return _FIXED_COST + products + len(self.firsts) * volume / 5 + self.num_values / 2
 
 
 def find_envelope(adjacency: sp.csr_array, nodes: np.ndarray) -> Envelope:

@@ -67,6 +67,7 @@ class KKTSolver:
 
     @jax.jit
     def factorize(self, matrix: KKTMatrix) -> Factor:
+        """Never raises: see `Factor.is_convex`. The factor is a constant to autodiff."""
         matrix = lax.stop_gradient(matrix)
         dtype, lanes = matrix.diagonal.dtype, matrix.diagonal.shape[1:]
         weights = matrix.outer_weights
@@ -96,20 +97,21 @@ class KKTSolver:
         return self.operator.multiply(matrix, primal, dual)
 
 
+@functools.lru_cache(maxsize=32)
 def factorisation_cost(pattern: KKTPattern) -> float:
     """The flops of one factorisation, or infinity for a pattern that fills in badly."""
-    ordered = None if _is_expander(pattern) else _order(pattern)
+    ordered = None if is_expander(pattern) else _order(pattern)
     return math.inf if ordered is None else ordered[1].flops
 
 
-@functools.lru_cache(maxsize=16)
+@functools.lru_cache(maxsize=32)
 def analyse(pattern: KKTPattern) -> KKTSolver:
     """Order the system and schedule its factorisation, on the host.
 
     Raises:
         MemoryError: if the factor would take several gigabytes.
     """
-    is_hopeless = pattern.num_variables > _MAX_EXPANDER and _is_expander(pattern)
+    is_hopeless = pattern.num_variables > _MAX_EXPANDER and is_expander(pattern)
     ordered = None if is_hopeless else _order(pattern)
     if ordered is None:
         raise MemoryError(
@@ -130,10 +132,7 @@ def analyse(pattern: KKTPattern) -> KKTSolver:
     return KKTSolver(KKTOperator(pattern), assembly, graph.wide_vectors.astype(INDEX), schedule)
 
 
-_is_expander = functools.lru_cache(maxsize=16)(is_expander)
-
-
-@functools.lru_cache(maxsize=16)
+@functools.lru_cache(maxsize=1)  # `analyse` usually follows `factorisation_cost`
 def _order(pattern: KKTPattern) -> tuple[Graph, Ordering] | None:
     graph = build_graph(pattern)
     ordering = find_ordering(graph.adjacency(), graph.goes_first)

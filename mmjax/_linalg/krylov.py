@@ -134,6 +134,7 @@ def gmres(
     This is flexible GMRES in the form that keeps the images of the directions orthonormal, and so
     needs no Hessenberg matrix. A cycle ends with a step that measures the true residual, and the
     solve ends if that has not fallen. `matvec` and `preconditioner` are traced once each.
+    If the system has no solution, `x` may be huge or zero: look at the residual.
     """
     apply, precondition, b, finish = _flatten(matvec, preconditioner, rhs)
     norm = _norm(b)

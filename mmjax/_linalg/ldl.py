@@ -17,7 +17,7 @@ from . import tiles
 from .loops import Sweep, add, for_each_level, read, sweeping, write
 from .schedule import Schedule
 
-_BIAS = 4
+_BIAS = 2  # in units of the machine epsilon
 
 
 class LDL(NamedTuple):

@@ -17,7 +17,6 @@ from .envelope import TILE_SIZES, Envelope, find_envelope
 MAX_UPDATES = 3e7  # each takes 12 bytes of indices
 MAX_TILED_VALUES = 1.5e8
 
-_TAG_BITS = 38
 _NO_NODES = np.zeros(0, np.int32)
 _NO_TILES = Envelope(_NO_NODES, TILE_SIZES[0], _NO_NODES)
 
@@ -80,7 +79,7 @@ def _eliminate(
 ) -> Iterator[tuple[sp.csr_array, np.ndarray, _Round]]:
     """Yield the graph that is left, its nodes, and the round that would come next."""
     nodes = np.arange(len(goes_first), dtype=np.int32)
-    tags = np.random.default_rng(0).integers(1 << _TAG_BITS, size=len(nodes))
+    tags = np.random.default_rng(0).integers(2**64, size=len(nodes), dtype=np.uint64)
     while len(nodes):
         counts = np.diff(graph.indptr)
         candidates = goes_first[nodes] if goes_first[nodes].any() else _low_degree(counts - 1)
@@ -110,7 +109,8 @@ def _independent_groups(
     """
     neighbours = graph[candidates]
     sums = np.add.reduceat(tags[neighbours.indices], neighbours.indptr[:-1])
-    keys = (np.diff(neighbours.indptr).astype(np.int64) << _TAG_BITS) + sums % (1 << _TAG_BITS)
+    kinds = np.unique(sums, return_inverse=True)[1]
+    keys = np.diff(neighbours.indptr).astype(np.int64) * len(kinds) + kinds
     rivals = neighbours[:, candidates]
     is_chosen, is_open = np.zeros(len(keys), bool), np.ones(len(keys), bool)
     while is_open.any():

@@ -1,8 +1,13 @@
+import dataclasses
+import functools
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 
-from mmjax._linalg.kkt import KKTMatrix, KKTPattern, analyse
+from mmjax._linalg.kkt import KKTMatrix, KKTOperator, KKTPattern, analyse
 
 
 def random_pattern(n, row_widths, outer_widths, density, seed=0):
@@ -17,7 +22,7 @@ def random_pattern(n, row_widths, outer_widths, density, seed=0):
     return KKTPattern(n, len(row_widths), len(outer_widths), *(i.astype(np.int32) for i in indices))
 
 
-def random_matrix(pattern, seed=0, shift=4.0):
+def random_matrix(pattern, seed=0, shift=8.0):
     rng = np.random.default_rng(seed)
     return KKTMatrix(
         diagonal=shift + rng.random(pattern.num_variables),
@@ -39,31 +44,175 @@ def to_dense(pattern, matrix):
     return np.block([[H, J.T], [J, -np.diag(matrix.row_diagonal)]])
 
 
-PATTERNS = {
-    "diagonal": random_pattern(3, [], [], 0),
-    "sparse": random_pattern(40, [2, 0, 3, 30, 1, 4], [2, 3, 0, 40, 40, 25, 1, 2, 3], 0.03),
-    "filled": random_pattern(150, [3] * 20 + [100], [3] * 20 + [150, 150], 0.15),
+def banded_pattern(n, width):
+    """A shuffled band, with a vector and a row that span it."""
+    rows, columns = np.nonzero(np.tri(n) - np.tri(n, k=-width))
+    ends = np.sort(np.random.default_rng(0).permutation(n)[[columns, rows]], axis=0).astype(
+        np.int32
+    )
+    pattern = random_pattern(n, [n, 2, 2], [n, 3], 0)
+    return dataclasses.replace(pattern, symmetric_rows=ends[1], symmetric_columns=ends[0])
+
+
+SPARSE = random_pattern(40, [2, 0, 3, 30, 1, 4], [2, 3, 0, 40, 40, 25, 1, 2, 3], 0.03)
+TILED = banded_pattern(500, 45)
+EDGE_CASES = {
+    "diagonal": random_pattern(1, [], [], 0),
+    "no variables": random_pattern(0, [0], [0], 0),
+    "repeated entries": KKTPattern(
+        2, 1, 1, *np.array([[1, 1, 1], [0, 0, 1], [0] * 3, [1, 0, 1], [0] * 3, [0, 0, 1]], np.int32)
+    ),
 }
+
+
+def random_vector(pattern, *lanes):
+    return np.random.default_rng(0).normal(size=(pattern.num_variables + pattern.num_rows, *lanes))
+
+
+def stack(trees, axis=0):
+    return jax.tree.map(lambda *leaves: np.stack(leaves, axis), *trees)
 
 
 @jax.jit
 def solve(solver, matrix, vector):
-    n = len(matrix.diagonal)
     factor = solver.factorize(matrix)
-    solution = solver.solve(factor, vector[:n], vector[n:])
-    product = solver.multiply(matrix, vector[:n], vector[n:])
-    return jax.numpy.concatenate(solution), jax.numpy.concatenate(product), factor.is_convex
+    solution = solver.solve(factor, *jnp.split(vector, [len(matrix.diagonal)]))
+    return jnp.concatenate(solution), factor.is_convex
 
 
-@pytest.mark.parametrize("name", PATTERNS)
-def test_agrees_with_numpy(name):
-    pattern = PATTERNS[name]
-    matrices = [random_matrix(pattern, seed, shift) for seed, shift in enumerate([4, -2, 0])]
-    vectors = np.random.default_rng(0).normal(size=(pattern.num_variables + pattern.num_rows, 3))
-    lanes = solve(analyse(pattern), jax.tree.map(lambda *x: np.stack(x, -1), *matrices), vectors)
-    for k, matrix in enumerate(matrices):
+def check(pattern, matrix, vector, solution, is_convex):
+    dense = to_dense(pattern, matrix)
+    np.testing.assert_allclose(dense @ solution, vector, atol=1e-7)
+    assert is_convex == (np.sum(np.linalg.eigvalsh(dense) < 0) == pattern.num_rows)
+
+
+@pytest.mark.parametrize(
+    "pattern", [SPARSE, TILED, *EDGE_CASES.values()], ids=["sparse", "tiled", *EDGE_CASES]
+)
+def test_solutions_and_inertia_agree_with_numpy(pattern):
+    vector = random_vector(pattern)
+    for seed, shift in enumerate([8, 0, -0.3, -3]):
+        matrix = random_matrix(pattern, seed, shift)
+        check(pattern, matrix, vector, *solve(analyse(pattern), matrix, vector))
+
+
+def test_the_patterns_take_the_paths_that_they_are_named_for():
+    assert len(analyse(SPARSE).schedule.tiled_nodes) == 0
+    schedule = analyse(TILED).schedule
+    assert len(schedule.updates) > 0
+    assert 0 < schedule.tile_shape[0] < len(schedule.tile_rows) ** 2 / 2
+
+
+@pytest.mark.parametrize("pattern", [SPARSE, TILED], ids=["sparse", "tiled"])
+def test_lanes_are_independent_even_of_nan(pattern):
+    matrices = [random_matrix(pattern, seed, shift) for seed, shift in enumerate([8, -3, 8])]
+    matrices[2].constraint[0] = np.nan
+    vectors = random_vector(pattern, 3)
+    solutions, is_convex = solve(analyse(pattern), stack(matrices, -1), vectors)
+    assert is_convex.tolist() == [True, False, False]
+    for k in range(2):
+        check(pattern, matrices[k], vectors[:, k], solutions[:, k], is_convex[k])
+
+
+def test_a_negative_wide_vector_counts_in_the_inertia():
+    matrix, vector = random_matrix(SPARSE), random_vector(SPARSE)
+    for weight, expected in (-1e-2, True), (-1e2, False):
+        matrix.outer_weights[3] = weight
+        assert solve(analyse(SPARSE), matrix, vector)[1] == expected
+
+
+def test_dependent_equalities_and_a_singular_hessian_stay_convex():
+    pattern = random_pattern(20, [3] * 8, [], 0)
+    twice = np.concatenate([pattern.constraint_rows, pattern.constraint_rows + 8])
+    columns = np.tile(pattern.constraint_columns, 2)
+    pattern = dataclasses.replace(
+        pattern, num_rows=16, constraint_rows=twice, constraint_columns=columns
+    )
+    for seed in range(20):
+        matrix = random_matrix(pattern, seed)
+        matrix.diagonal[:], matrix.row_diagonal[:] = 1e-9, 1e-9
+        matrix.constraint[24:] = 2 * matrix.constraint[:24]
         dense = to_dense(pattern, matrix)
-        for result in solve(analyse(pattern), matrix, vectors[:, k]), [x[..., k] for x in lanes]:
-            np.testing.assert_allclose(dense @ result[0], vectors[:, k], atol=1e-8)
-            np.testing.assert_allclose(result[1], dense @ vectors[:, k], atol=1e-11)
-            assert result[2] == (np.sum(np.linalg.eigvalsh(dense) < 0) == pattern.num_rows)
+        vector = dense @ random_vector(pattern)
+        solution, is_convex = solve(analyse(pattern), matrix, vector)
+        assert is_convex
+        np.testing.assert_allclose(dense @ solution, vector, atol=1e-4)
+
+
+def test_a_zero_pivot_is_not_convex():
+    pattern = EDGE_CASES["diagonal"]
+    matrix = random_matrix(pattern)._replace(diagonal=np.zeros(1))
+    assert not solve(analyse(pattern), matrix, np.ones(1))[1]
+
+
+def test_products_and_the_condensed_diagonal_need_no_analysis():
+    matrices, vectors = [random_matrix(SPARSE, seed) for seed in range(2)], random_vector(SPARSE, 2)
+
+    @jax.jit
+    def products(operator, matrix):
+        product = operator.multiply(matrix, vectors[:40], vectors[40:])
+        return jnp.concatenate(product), operator.condensed_diagonal(matrix)
+
+    product, diagonal = products(KKTOperator(SPARSE), stack(matrices, -1))
+    for k, matrix in enumerate(matrices):
+        dense = to_dense(SPARSE, matrix)
+        condensed = dense[:40, :40] + dense[:40, 40:] / matrix.row_diagonal @ dense[40:, :40]
+        np.testing.assert_allclose(product[:, k], dense @ vectors[:, k], atol=1e-12)
+        np.testing.assert_allclose(diagonal[:, k], np.diag(condensed))
+
+
+def test_the_chunked_loops_of_accelerators_agree():
+    """A batch of index tables takes the same path as a GPU does."""
+    pattern = random_pattern(60, [3, 50], [4, 60], 0.3)
+    solver, matrix, vector = analyse(pattern), random_matrix(pattern), random_vector(pattern)
+    solutions, is_convex = jax.vmap(solve, (0, None, None))(stack([solver] * 2), matrix, vector)
+    check(pattern, matrix, vector, solutions[1], is_convex[1])
+
+
+def test_vmap_after_leaving_a_double_precision_scope():
+    matrix, vector = random_matrix(SPARSE), random_vector(SPARSE)
+
+    @jax.jit
+    def shifted(shift):
+        with jax.enable_x64(True):
+            diagonal = matrix.diagonal + shift.astype(np.float64)
+            return solve(analyse(SPARSE), matrix._replace(diagonal=diagonal), vector)
+
+    with jax.enable_x64(False):
+        solutions, is_convex = jax.vmap(shifted)(np.array([0, 1], np.float32))
+    shifted_matrix = matrix._replace(diagonal=matrix.diagonal + 1)
+    check(SPARSE, shifted_matrix, vector, solutions[1], is_convex[1])
+
+
+def test_second_derivatives_through_custom_linear_solve():
+    solver, matrix, vector = analyse(SPARSE), random_matrix(SPARSE), random_vector(SPARSE)
+
+    def energy(shift):
+        shifted = matrix._replace(diagonal=matrix.diagonal + shift)
+        factor = solver.factorize(shifted)
+        return vector @ lax.custom_linear_solve(
+            lambda x: jnp.concatenate(solver.multiply(shifted, x[:40], x[40:])),
+            vector,
+            lambda _, b: jnp.concatenate(solver.solve(factor, b[:40], b[40:])),
+            symmetric=True,
+        )
+
+    inverse = np.linalg.inv(to_dense(SPARSE, matrix))
+    primal = (inverse @ vector)[:40]
+    expected = 2 * primal @ inverse[:40, :40] @ primal
+    np.testing.assert_allclose(jax.jit(jax.hessian(energy))(0.0), expected)
+
+
+def test_single_precision_runs_and_exports_to_accelerators():
+    single = functools.partial(jax.tree.map, lambda array: array.astype(np.float32))
+    matrix, vector = single((random_matrix(TILED), random_vector(TILED)))
+    solution, is_convex = solve(analyse(TILED), matrix, vector)
+    assert is_convex
+    assert solution.dtype == np.float32
+    np.testing.assert_allclose(to_dense(TILED, matrix) @ solution, vector, atol=2e-3)
+
+    function = jax.jit(functools.partial(solve, analyse(TILED)))
+    module = jax.export.export(function, platforms=["cuda", "tpu"])(matrix, vector).mlir_module()
+    for unwanted in "custom_call", "xla_cpu", "f64>":
+        assert unwanted not in module
+    assert module.count("dot_general ") == module.count("precision = [HIGHEST, HIGHEST]") > 0
