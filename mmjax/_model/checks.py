@@ -16,7 +16,7 @@ def check_numbers(form: SignomialForm, text: FormText) -> None:
         place, value = text.row_name(pattern.term_rows[term]), form.coefficients[term]
         raise ValueError(f"Coefficient {term}, in {place}, is {value}. {_CAUSES}")
     for entry in _first(~np.isfinite(form.exponents)):
-        place = text.row_name(pattern.term_rows[pattern.entry_terms[entry]])
+        place = text.row_name(int(pattern.term_rows[pattern.entry_terms[entry]]))
         name, value = text.variable(pattern.entry_variables[entry]), form.exponents[entry]
         raise ValueError(f"An exponent of {name} in {place} is {value}. {_CAUSES}")
     for index in _first(~np.isfinite(form.weights)):

@@ -127,7 +127,7 @@ class Expression:
         return _compare(self, "==", other)
 
     def __lt__(self, other: Any) -> Any:
-        raise TypeError("<, > and != do not make constraints. Use <=, >= or ==.")
+        raise TypeError("<, > and != do not make constraints. Use <=, >= or ==, or mm.maximum.")
 
     __gt__ = __ne__ = __lt__
     __hash__ = object.__hash__

@@ -56,7 +56,8 @@ class Problem:
                 f"The objective {cost} has shape {cost.shape}, but must be a scalar. "
                 "Add its elements with .sum()."
             )
-        recipe, layout = lower(cost, sign, list(flatten_constraints(constraints)))
+        listed = [] if constraints is None else list(flatten_constraints(constraints))
+        recipe, layout = lower(cost, sign, listed)
         vars(self).update(_recipe=recipe, _layout=layout, _start=None)
         self._checked()
 
@@ -106,7 +107,8 @@ class Problem:
 
     def __repr__(self) -> str:
         layout = self._layout
-        if not self._is_single:
+        holds_numbers = isinstance(self._recipe.lower.scales, np.ndarray | jax.Array)
+        if not (holds_numbers and self._is_single):
             return (
                 f"Problem(variables={layout.num_variables}, constraints={layout.num_constraints})"
             )

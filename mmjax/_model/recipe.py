@@ -23,7 +23,9 @@ class Recipe:
     lower: Formula
     upper: Formula
     pattern: TermPattern = dataclasses.field(metadata={"static": True})
-    guards: Guards | None = dataclasses.field(metadata={"static": True})  # with neither wrappers nor hidden rows, none
+    guards: Guards | None = dataclasses.field(
+        metadata={"static": True}
+    )  # with neither wrappers nor hidden rows, none
     sign: int = dataclasses.field(metadata={"static": True})
 
     def draft(self) -> SignomialForm:

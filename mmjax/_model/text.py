@@ -1,6 +1,7 @@
 """Signomials as text. Long sums and arrays are cut short, so printing is always cheap."""
 
 import bisect
+import math
 from collections.abc import Callable, Iterable
 
 from .arrays import Shape, subscript
@@ -18,14 +19,18 @@ def monomial_text(coefficient: float, factors: Iterable[tuple[str, float | str]]
         if isinstance(power, str):
             above.append(f"{name}**{power}")
         elif power != 0:
-            side = above if power > 0 else below
-            side.append(name if abs(power) == 1 else f"{name}**{abs(power):g}")
+            side = below if power < 0 else above
+            side.append(name if abs(power) == 1 else f"{name}**{_number(abs(power))}")
     if abs(coefficient) != 1 or not above:
-        above.insert(0, f"{abs(coefficient):g}")
+        above.insert(0, _number(abs(coefficient)))
     text = "*".join(shorten(above))
     if below:
         text += f"/{below[0]}" if len(below) == 1 else f"/({'*'.join(shorten(below))})"
     return f"-{text}" if coefficient < 0 else text
+
+
+def _number(value: float) -> str:
+    return "<traced>" if math.isnan(value) else f"{value:g}"
 
 
 def sum_text(count: int, term_text: Callable[[int], str]) -> str:

@@ -18,8 +18,8 @@ from ..._model.problem import Problem
 
 _UNSUPPORTED = ("boolean", "integer", "complex", "imag", "diag", "PSD", "NSD", "sparsity")
 _REARRANGEMENTS = frozenset(
-    "Concatenate Hstack Promote Vstack broadcast_to diag_mat diag_vec index reshape "
-    "special_index transpose upper_tri".split()
+    {"Concatenate", "Hstack", "Vstack", "Promote", "broadcast_to", "reshape", "transpose"}
+    | {"index", "special_index", "diag_mat", "diag_vec", "upper_tri"}
 )
 
 

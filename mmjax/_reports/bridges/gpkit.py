@@ -70,9 +70,10 @@ class _Translator:
             self._values, names, self._parameter
         )
         constants = {key: leaves[key] for key in self._values}
-        self._columns = {key: leaf._terms for key, leaf in leaves.items()}
+        self._factors = {key: leaf._terms for key, leaf in leaves.items()}
         for key in filter(links.__contains__, used):
-            self._columns[key] = composite(Kind.SUM, follow_link(key, links[key], constants)._terms)
+            linked = follow_link(key, links[key], constants, self._values)
+            self._factors[key] = composite(Kind.SUM, linked._terms)
 
     def _variable(self, name: str, keys: np.ndarray) -> Expression:
         return Variable(name, keys.shape, unit=_unit(keys.flat[0]))
@@ -84,7 +85,7 @@ class _Translator:
     def signomial(self, nomial: Any, factor: float = 1.0) -> Expression:
         """GPkit keeps coefficients such that each variable counts in its own unit."""
         terms = nomial.hmap
-        factors = [self._columns[key] for term in terms for key in term]
+        factors = [self._factors[key] for term in terms for key in term]
         table = Terms(
             np.array([0, len(terms)]),
             factor * np.array(list(terms.values()), float),

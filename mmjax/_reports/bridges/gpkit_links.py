@@ -7,29 +7,41 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from ..._model.evaluation import evaluate
 from ..._model.expression import Expression, as_expression
 from ..._model.functions import apply
 
+_BRANCHES = "it branches on the value of a constant"
 
-def follow_link(key: Any, link: Any, constants: Mapping[Any, Expression]) -> Expression:
+
+def follow_link(
+    key: Any, link: Any, constants: Mapping[Any, Expression], values: Mapping[Any, Any]
+) -> Expression:
     """Call the function on Parameters, so that its result changes with them."""
-    import gpkit
-    from gpkit.varmap import VarMap
-
-    whole = getattr(link, "original_fn", None) if key.veckey else None
     try:
-        with gpkit.SignomialsEnabled():
-            stand_ins = VarMap({name: _StandIn(value) for name, value in constants.items()})
-            result = link(stand_ins) if whole is None else _element(whole(stand_ins), key.idx)
-        result = _plain(result)
-        if hasattr(result, "to"):
-            result = result.to(key.units or "dimensionless").magnitude
-        return as_expression(_unwrap(result)).reshape(())
+        result = _call(key, link, {name: _StandIn(value) for name, value in constants.items()})
+        expression = as_expression(_unwrap(result)).reshape(())
+        # The tests `==` and `<= 0` have to pass unchallenged, as pint and GPkit make them too.
+        expected = _call(key, link, values)
+        if not np.isclose(evaluate(expression, np.zeros(0), {}, {}, {}), expected, 1e-9, 0):
+            raise TypeError(_BRANCHES)
+        return expression
     except (TypeError, ValueError, AttributeError, KeyError, NotImplementedError) as error:
         raise ValueError(
             f"The function linked to {key} cannot be translated ({error}). It may use + - * / **, "
             "numpy's sqrt, exp and log, and units. Substitute a number for it instead."
         ) from error
+
+
+def _call(key: Any, link: Any, constants: Mapping[Any, Any]) -> Any:
+    """The function's result, as a magnitude in the unit of `key`."""
+    import gpkit
+    from gpkit.varmap import VarMap
+
+    whole, lookup = getattr(link, "original_fn", None) if key.veckey else None, VarMap(constants)
+    with gpkit.SignomialsEnabled():
+        result = _plain(link(lookup) if whole is None else _element(whole(lookup), key.idx))
+    return result.to(key.units or "dimensionless").magnitude if hasattr(result, "to") else result
 
 
 def _element(vector: Any, index: tuple[int, ...]) -> Any:
@@ -77,9 +89,13 @@ class _StandIn:
         return _StandIn(-self.expression)
 
     def __bool__(self, other: object = None) -> bool:
-        raise TypeError("it branches on the value of a constant")
+        raise TypeError(_BRANCHES)
 
-    __eq__ = __lt__ = __le__ = __gt__ = __ge__ = __bool__  # pyright: ignore[reportAssignmentType]
+    __lt__ = __gt__ = __ge__ = __bool__
+
+    def __le__(self, other: object) -> bool:
+        # GPkit's own arithmetic asks this of every coefficient.
+        return False if isinstance(other, int) and other == 0 else bool(self)
 
     def sqrt(self) -> "_StandIn":
         return _StandIn(self.expression**0.5)
