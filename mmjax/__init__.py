@@ -9,14 +9,21 @@ from ._model.problem import Problem
 from ._model.qp import QP
 from ._reports.bridges.cvxpy import from_cvxpy
 from ._reports.bridges.gpkit import from_gpkit
+from ._solvers.mm import LBFGS, MM, AugmentedLagrangian, Penalty, QuasiNewton, Squarem
 
 __all__ = [
+    "LBFGS",
+    "MM",
     "QP",
+    "AugmentedLagrangian",
     "Constraint",
     "Expression",
     "Parameter",
+    "Penalty",
     "Problem",
+    "QuasiNewton",
     "Signomial",
+    "Squarem",
     "Variable",
     "concatenate",
     "concave",

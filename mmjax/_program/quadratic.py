@@ -103,7 +103,7 @@ class QuadraticProgram:
         slopes = curvature + jnp.abs(self.linear) + self.design_norms * jnp.sqrt(squares)
         return size + _VANISHED**2 * self.scales.objective, slopes
 
-    def _reach(self, point: Array) -> Array:
+    def reach(self, point: Array) -> Array:
         """The point's mean size in units of the scales, unless the variable itself is larger."""
         extent = jnp.mean(point / self.scales.variables, axis=0)
         return jnp.maximum(point, jnp.maximum(extent, _VANISHED) * self.scales.variables)
@@ -113,7 +113,7 @@ class QuadraticProgram:
         return Lagrangian(
             gradient=self.objective_gradient(evaluation) + self.rows.transpose_times(multipliers),
             magnitude=slopes + self.rows.map(jnp.abs).transpose_times(jnp.abs(multipliers)),
-            reach=self._reach(evaluation.point),
+            reach=self.reach(evaluation.point),
             constraints=evaluation.constraints,
             size=size,
             value=jnp.abs(evaluation.objective),

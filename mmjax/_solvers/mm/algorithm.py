@@ -1,0 +1,195 @@
+"""The MM method: one accelerated step on the merit, and then perhaps a new merit."""
+
+import dataclasses
+import functools
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._program import Program, QuadraticProgram
+from ..._program.lanes import choose, largest, only_if
+from .. import method
+from ..balancing import balance_iteratively
+from .accelerators import Accelerator
+from .constraints import AugmentedLagrangian, Handler, Stage
+from .lbfgs import LBFGS
+from .merit import Iterate, Merit, Surrogate, Weights, change, dot
+from .progress import Patience, Trail, follow, spend
+from .quadratic import QuadraticSurrogate
+from .signomial import SignomialSurrogate
+
+_MAX_STAGE_LENGTH = 300
+_CHECK_INTERVAL = 16  # the check costs about a step, so it is otherwise kept for likely points
+_MAX_DRIFT = 3.0  # of the log of the objective's size from that of its scale
+_NEARLY_FEASIBLE = 1e-2
+
+
+class _State(NamedTuple):
+    constants: Any  # the surrogate's
+    iterate: Iterate
+    memory: Any  # the accelerator's
+    stage: Stage
+    stage_length: Array
+    patience: Patience
+    trail: Trail
+
+
+@dataclasses.dataclass(frozen=True)
+class MM(method.Method):
+    """Lange and Zhou's majorization-minimization method, with separated variables.
+
+    Each step lowers a surrogate that lies above the objective, touches it at the current point,
+    and is a sum of functions of one variable. It costs a few passes over the terms and factorises
+    nothing, so it suits problems that are too large or too dense for `Newton`. Bounds are kept
+    exactly. (Lange and Zhou, "MM algorithms for geometric and signomial programming", 2014.)
+
+    Attributes:
+        accelerator: `LBFGS()`, `Squarem()`, `QuasiNewton(q)`, or `None` for the plain MM map.
+        constraints: `AugmentedLagrangian()` or `Penalty()`.
+        ftol: the paper's stopping rule. A subproblem ends when one iteration lowers its objective
+            `f` by at most `ftol * (|f| + 1)`, and the solve ends with the last subproblem. The
+            status is then `STALLED`, unless the point also passes the optimality check.
+
+    >>> import mmjax as mm
+    >>> x, y = mm.Variable("x"), mm.Variable("y")
+    >>> problem = mm.Problem(x**-3 + 3 / (x * y**2) + x * y)
+    >>> solution = mm.solve(problem, [1, 2], method=mm.MM(accelerator=None, ftol=1e-9))
+    >>> print(f"{solution.objective:.4f} after {solution.iterations} iterations")
+    3.4128 after 38 iterations
+    """
+
+    accelerator: Accelerator | None = dataclasses.field(default_factory=LBFGS)
+    constraints: Handler = dataclasses.field(default_factory=AugmentedLagrangian)
+    ftol: float | None = None
+
+    default_max_iters: ClassVar[int] = 20_000
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.accelerator, Accelerator | None):
+            raise TypeError(
+                "The accelerator must be mm.LBFGS(), mm.Squarem(), mm.QuasiNewton(q) or None, "
+                f"not {self.accelerator!r}."
+            )
+        if not isinstance(self.constraints, Handler):
+            raise TypeError(
+                "MM's `constraints` says how they are handled, and must be "
+                f"mm.AugmentedLagrangian() or mm.Penalty(), not {self.constraints!r}."
+            )
+        if self.ftol is not None and not 0 <= self.ftol < math.inf:
+            raise ValueError(f"ftol must be None or a number of at least 0, not {self.ftol!r}.")
+
+    def anchor(self, plan: None, program: Program) -> Array:
+        if isinstance(program, QuadraticProgram):
+            return program.anchor
+        return balance_iteratively(program)
+
+    def init(self, plan: None, program: Program, start: method.Start, tol: Array) -> _State:
+        constants = _kind(program).constants(program)
+        surrogate, evaluation = _kind(program)(program, *constants), program.evaluate(start.point)
+        log_scale = surrogate.log_scale(evaluation)
+        multipliers = surrogate.goal(evaluation, log_scale).slope * start.multipliers
+        stage = self._first_stage(surrogate, multipliers, log_scale, priority=1)
+        return _State(
+            constants=constants,
+            iterate=Merit(surrogate, stage.weights).weigh(evaluation),
+            memory=self._accelerator.init(start.point),
+            stage=stage,
+            stage_length=jnp.int32(0),
+            patience=Patience.fresh(start.point),
+            trail=Trail.starting_at(start.point),
+        )
+
+    def step(
+        self, plan: None, program: Program, state: _State, feedback: method.Feedback
+    ) -> tuple[_State, method.Iterate]:
+        surrogate = _kind(program)(program, *state.constants)
+        merit, old = Merit(surrogate, state.stage.weights), state.iterate
+        new, memory = self._accelerator.step(merit, old, state.memory)
+
+        promise = surrogate.promise(new, merit.room(new))
+        patience = spend(state.patience, old, new, jnp.maximum(promise, merit.distance(new)))
+        trail, direction, runs_away = follow(state.trail, old, new, surrogate.units)
+        ends_stage = self._ends_stage(merit, state, new) | (patience.failures > 1)
+        is_last = ends_stage & self._is_last(merit, state.stage, new)
+        report = method.Iterate(
+            evaluation=new.evaluation,
+            multipliers=new.pull.duals / jnp.where(feedback.has_ray, 1, new.pull.objective),
+            direction=direction,
+            runs_away=runs_away & ~feedback.has_ray,
+            is_candidate=(promise <= 10 * feedback.tol) | (trail.count % _CHECK_INTERVAL == 0),
+            is_finished=is_last | patience.is_exhausted,
+        )
+        state = state._replace(iterate=new, memory=memory, patience=patience, trail=trail)
+        return self._reweigh(merit, state, ends_stage, feedback.has_ray), report
+
+    def _first_stage(
+        self, surrogate: Surrogate, multipliers: Array, log_scale: Array, priority: int
+    ) -> Stage:
+        zeros, one = jnp.zeros_like(multipliers), jnp.ones_like(log_scale)
+        weights = Weights(multipliers, zeros, jnp.inf * one, log_scale, priority * one)
+        return self.constraints.init(surrogate, weights)
+
+    def _reweigh(self, merit: Merit, state: _State, ends_stage: Array, has_ray: Array) -> _State:
+        """Set up the next subproblem, if it is time."""
+        surrogate, iterate, stage = merit.surrogate, state.iterate, state.stage
+        point, is_changed, turns_back = iterate.point, jnp.array(False), jnp.array(False)
+        if len(iterate.excess) > 0:
+            stage = choose(ends_stage, self.constraints.advance(merit, stage, iterate), stage)
+            # Given a ray, all that is missing is a feasible point: look for it near the anchor.
+            turns_back = has_ray & (stage.weights.priority > 0)
+            zeros, log_scale = jnp.zeros_like(iterate.excess), stage.weights.log_scale
+            stage = choose(turns_back, self._first_stage(surrogate, zeros, log_scale, 0), stage)
+            point = jnp.where(turns_back, surrogate.program.anchor, point)
+            is_changed = ends_stage | turns_back
+
+        weights, is_rescaled = _rescale(surrogate, stage.weights, iterate)
+        visit = functools.partial(Merit(surrogate, weights).visit, point)
+        is_stale = (state.patience.failures > 0) | is_rescaled | turns_back
+        return state._replace(
+            iterate=only_if(is_changed | is_rescaled, visit, iterate),
+            memory=self._accelerator.forget(state.memory, is_stale),
+            stage=stage._replace(weights=weights),
+            stage_length=jnp.where(ends_stage, 0, state.stage_length + 1),
+        )
+
+    @property
+    def _accelerator(self) -> Accelerator:
+        return Accelerator() if self.accelerator is None else self.accelerator
+
+    def _ends_stage(self, merit: Merit, state: _State, iterate: Iterate) -> Array:
+        decrease = -change(state.iterate, iterate)
+        if self.ftol is not None:
+            return decrease <= self.ftol * merit.surrogate.yardstick(state.iterate)
+        # Both sides are twice a gain: that left in this subproblem, and that from the next.
+        gradient = jnp.where(merit.room(iterate) > 0, iterate.gradient, 0)
+        left = jnp.maximum(4 * decrease, dot(gradient, gradient / iterate.curvature))
+        is_accurate = left <= state.stage.accuracy**2 * _strain(merit, iterate)
+        return is_accurate | (state.stage_length >= _MAX_STAGE_LENGTH)
+
+    def _is_last(self, merit: Merit, stage: Stage, iterate: Iterate) -> Array:
+        if self.ftol is None:
+            return jnp.array(False)
+        is_settled = _strain(merit, iterate) <= self.ftol * merit.surrogate.yardstick(iterate)
+        return self.constraints.is_last(stage, is_settled) | (len(iterate.excess) == 0)
+
+
+def _kind(program: Program) -> Any:
+    return QuadraticSurrogate if isinstance(program, QuadraticProgram) else SignomialSurrogate
+
+
+def _strain(merit: Merit, iterate: Iterate) -> Array:
+    return dot(merit.weights.penalties, iterate.excess**2)
+
+
+def _rescale(surrogate: Surrogate, weights: Weights, iterate: Iterate) -> tuple[Weights, Array]:
+    """Follow the size of the objective, except downwards by way of infeasible points."""
+    log_scale = surrogate.log_scale(iterate.evaluation)
+    drift = log_scale - weights.log_scale
+    is_nearly_feasible = largest(jnp.abs(iterate.excess)) < _NEARLY_FEASIBLE
+    is_due = (drift > _MAX_DRIFT) | ((drift < -_MAX_DRIFT) & is_nearly_feasible)
+    is_due &= weights.priority > 0
+    ratio = surrogate.goal(iterate.evaluation, log_scale).slope / iterate.pull.objective
+    rescaled = weights._replace(multipliers=ratio * weights.multipliers, log_scale=log_scale)
+    return choose(is_due, rescaled, weights), is_due

@@ -1,0 +1,161 @@
+"""Ways to turn a constrained problem into a sequence of unconstrained ones."""
+
+import abc
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._program.lanes import largest
+from .merit import Iterate, Merit, Surrogate, Weights
+
+_LOOSEST_ACCURACY = 0.2
+_HORIZON = 10  # as a multiple of the latest violation
+
+
+class Stage(NamedTuple):
+    """One subproblem of the sequence."""
+
+    weights: Weights
+    accuracy: Array  # the gradient that may be left, as a fraction of the penalties' own
+    index: Array
+
+
+class Handler(abc.ABC):
+    """Chooses each subproblem from the solution of the one before."""
+
+    @abc.abstractmethod
+    def init(self, surrogate: Surrogate, weights: Weights) -> Stage:
+        """The first subproblem, given weights that lack only their penalties."""
+
+    @abc.abstractmethod
+    def advance(self, merit: Merit, stage: Stage, iterate: Iterate) -> Stage:
+        """The next subproblem, given the solution of this one."""
+
+    @abc.abstractmethod
+    def is_last(self, stage: Stage, negligible: Array) -> Array:
+        """Whether to end here, given whether the violation makes a `negligible` difference."""
+
+
+@dataclasses.dataclass(frozen=True)
+class AugmentedLagrangian(Handler):
+    """The method of multipliers; the default, which reaches the optimum with finite penalties.
+
+    Each subproblem minimises, over the box,
+
+        f(x) + sum(u_i e_i + rho_i e_i^2 / 2),
+
+    where `e_i` is the value `r_i(x)` of an equality, and `max(r_i(x), -u_i / rho_i)` for an
+    inequality. Then each multiplier `u_i` moves to `u_i + rho_i e_i`. Every `rho_i` starts at
+    `penalty`, in units that suit its row and the objective, and is multiplied by `growth` when its
+    row is among the worst and the violation has not halved.
+
+    >>> import mmjax as mm
+    >>> x, y = mm.Variable("x"), mm.Variable("y")
+    >>> problem = mm.Problem(1 / (x * y), [x + y <= 2])
+    >>> solution = mm.solve(problem, method=mm.MM(constraints=mm.AugmentedLagrangian()))
+    >>> print(f"{solution.objective:.4f}")
+    1.0000
+    """
+
+    penalty: float = 4.0
+    growth: float = 4.0
+
+    def __post_init__(self) -> None:
+        if not 0 < self.penalty < math.inf:
+            raise ValueError(f"The penalty must be positive and finite, not {self.penalty!r}.")
+        if not 1 <= self.growth < math.inf:
+            raise ValueError(f"The penalty's growth must be at least 1, not {self.growth!r}.")
+
+    def init(self, surrogate: Surrogate, weights: Weights) -> Stage:
+        weights = weights._replace(penalties=self.penalty * _natural_penalties(surrogate))
+        return Stage(weights, jnp.full_like(weights.horizon, _LOOSEST_ACCURACY), jnp.int32(0))
+
+    def advance(self, merit: Merit, stage: Stage, iterate: Iterate) -> Stage:
+        surrogate, (_, penalties, horizon, *_) = merit.surrogate, stage.weights
+        eps = jnp.finfo(horizon.dtype).eps
+        distances = jnp.abs(iterate.excess) / surrogate.row_norms
+        worst, previous_worst = largest(distances), horizon / _HORIZON
+
+        # A larger penalty helps only while feasibility lags behind stationarity.
+        travel = jnp.minimum(merit.room(iterate), surrogate.units)
+        steepest = largest(jnp.abs(iterate.gradient) * travel)
+        lagging = worst * surrogate.typical_curvature > steepest
+        slow = distances > jnp.maximum(previous_worst / 2, worst / 10)
+        has_room = penalties < _natural_penalties(surrogate) / eps**0.7
+        penalties = jnp.where(lagging & slow & has_room, self.growth * penalties, penalties)
+
+        # A violation that does not move suggests infeasibility, whose proof needs accuracy.
+        frozen = jnp.abs(worst / previous_worst - 1) < 0.02
+        accuracy = jnp.where(frozen, stage.accuracy / 3, stage.accuracy * 2)
+        accuracy = jnp.clip(accuracy, eps**0.6, _LOOSEST_ACCURACY)
+
+        horizon = jnp.where(worst > 0, _HORIZON * worst, horizon)
+        weights = stage.weights._replace(
+            multipliers=iterate.pull.duals, penalties=penalties, horizon=horizon
+        )
+        return Stage(weights, accuracy, stage.index + 1)
+
+    def is_last(self, stage: Stage, negligible: Array) -> Array:
+        return negligible
+
+
+@dataclasses.dataclass(frozen=True)
+class Penalty(Handler):
+    """The paper's quadratic penalty method.
+
+    For each `lambda` of `schedule` in turn, minimise over the box
+
+        f(x) + lambda * (sum(r_i(x)^2) + sum(max(s_j(x), 0)^2)),
+
+    with equalities `r_i(x) = 0` and inequalities `s_j(x) <= 0`. The violation falls only as
+    `1 / lambda` while the subproblems grow harder, so ask for a `tol` of about 1e-6, or use
+    `AugmentedLagrangian`. The default schedule is 1, 2, 4, ..., 2^32.
+
+    >>> import mmjax as mm
+    >>> x, y = mm.Variable("x"), mm.Variable("y")
+    >>> problem = mm.Problem(1 / (x * y), [x + y <= 2])
+    >>> method = mm.MM(constraints=mm.Penalty(schedule=[10.0**k for k in range(7)]))
+    >>> print(f"{mm.solve(problem, method=method, tol=1e-4).objective:.3f}")
+    1.000
+    """
+
+    schedule: Sequence[float] = tuple(2.0**power for power in range(33))
+
+    def __post_init__(self) -> None:
+        try:
+            schedule = tuple(float(value) for value in self.schedule)
+        except (TypeError, ValueError):
+            schedule = ()
+        if not schedule or not all(0 < value < math.inf for value in schedule):
+            raise ValueError(
+                "The schedule must be a sequence of one or more positive, finite penalties, such "
+                f"as [1, 10, 100], not {self.schedule!r}."
+            )
+        object.__setattr__(self, "schedule", schedule)
+
+    def init(self, surrogate: Surrogate, weights: Weights) -> Stage:
+        return self._stage(jnp.int32(0), weights)
+
+    def advance(self, merit: Merit, stage: Stage, iterate: Iterate) -> Stage:
+        return self._stage(stage.index + 1, stage.weights)
+
+    def is_last(self, stage: Stage, negligible: Array) -> Array:
+        return stage.index + 1 >= len(self.schedule)
+
+    def _stage(self, index: Array, weights: Weights) -> Stage:
+        last = len(self.schedule) - 1
+        penalty = jnp.asarray(self.schedule, weights.horizon.dtype)[jnp.minimum(index, last)]
+        zeros = jnp.zeros_like(weights.multipliers)
+        weights = weights._replace(multipliers=zeros, penalties=zeros + 2 * penalty)
+        # The error along the constraints has to fall as fast as the violation does.
+        accuracy = jnp.where(index < last, _LOOSEST_ACCURACY / (1 + penalty), 0)
+        return Stage(weights, accuracy, index)
+
+
+def _natural_penalties(surrogate: Surrogate) -> Array:
+    """The penalties that curve about as much as the objective does."""
+    return surrogate.typical_curvature / surrogate.row_norms**2

@@ -1,0 +1,165 @@
+"""The function that MM lowers: the objective plus the constraints' penalties, over a box.
+
+Accelerators and constraint handlers see a problem only through `Merit`, so they serve signomial
+and quadratic programs alike. What differs between the two is a `Surrogate`.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._program import Program
+from ..._program.lanes import largest
+
+
+class Weights(NamedTuple):
+    """What defines one unconstrained subproblem."""
+
+    multipliers: Array
+    penalties: Array
+    horizon: Array  # the distance to a constraint at which half of its curvature is counted
+    log_scale: Array  # the size of the objective that a surrogate may divide by
+    priority: Array  # of the objective: 1, or 0 when only a feasible point is wanted
+
+
+class Goal(NamedTuple):
+    """The increasing function of the objective that stands for it in the merit."""
+
+    value: Array
+    slope: Array  # in the objective as the program's multipliers measure it
+    size: Array  # of what was summed to get the value
+
+
+class Pull(NamedTuple):
+    """The merit's derivatives in the objective and in the constraints' values."""
+
+    objective: Array
+    duals: Array
+    stiffness: Array  # second derivatives
+
+
+class Iterate(NamedTuple):
+    """A point with the merit's value and slopes there."""
+
+    evaluation: Any  # the program's, which does not depend on the weights
+    value: Array
+    noise: Array  # the rounding error in the value
+    gradient: Array
+    curvature: Array  # positive, one for each coordinate
+    excess: Array  # how far each constraint is from being feasible and complementary
+    pull: Pull
+
+    @property
+    def point(self) -> Array:
+        return self.evaluation.point
+
+
+class Surrogate(Protocol):
+    """A kind of program, with its separable majorizer."""
+
+    @property
+    def program(self) -> Program: ...
+
+    @property
+    def units(self) -> Array:
+        """A typical move of each coordinate."""
+        ...
+
+    @property
+    def row_norms(self) -> Array:
+        """A constraint's value over its norm is a distance, in those units."""
+        ...
+
+    @property
+    def typical_curvature(self) -> Array:
+        """Of the goal, in those units."""
+        ...
+
+    def goal(self, evaluation: Any, log_scale: Array) -> Goal: ...
+
+    def log_scale(self, evaluation: Any) -> Array:
+        """The scale that suits the objective at this point."""
+        ...
+
+    def slopes(self, evaluation: Any, pull: Pull) -> tuple[Array, Array]:
+        """The merit's gradient, and a convex majorizer's curvature along each coordinate."""
+        ...
+
+    def minimize(self, iterate: Iterate) -> Array:
+        """Where in the box the surrogate that touches the merit at `iterate` is least."""
+        ...
+
+    def reach(self, evaluation: Any) -> Array:
+        """How far any coordinate may move in one step."""
+        ...
+
+    def yardstick(self, iterate: Iterate) -> Array:
+        """The denominator `|f| + 1` of the paper's stopping rule, in the merit's units."""
+        ...
+
+    def promise(self, iterate: Iterate, room: Array) -> Array:
+        """A cheap estimate of the check's stationarity, if each coordinate can move by `room`."""
+        ...
+
+
+@dataclasses.dataclass(frozen=True)
+class Merit:
+    """The goal plus `multiplier * excess + penalty * excess**2 / 2` for each constraint."""
+
+    surrogate: Surrogate
+    weights: Weights
+
+    def visit(self, point: Array) -> Iterate:
+        return self.weigh(self.surrogate.program.evaluate(point))
+
+    def weigh(self, evaluation: Any) -> Iterate:
+        surrogate, weights, rows = self.surrogate, self.weights, evaluation.constraints
+        multipliers, penalties = weights.multipliers, weights.penalties
+        binds = surrogate.program.is_equality | (multipliers + penalties * rows > 0)
+        excess = jnp.where(binds, rows, -multipliers / penalties)
+        duals = jnp.where(binds, multipliers + penalties * rows, 0)
+
+        # A slack row may bind after the next step, so it keeps some curvature: all of it, as in
+        # the paper's majorization, when the horizon is infinite.
+        distance = jnp.where(binds | (multipliers > 0), 0, -rows) / surrogate.row_norms
+        stiffness = penalties / (1 + distance / weights.horizon)
+        stiffness = jnp.where(surrogate.program.is_vacuous, 0, stiffness)
+
+        goal = surrogate.goal(evaluation, weights.log_scale)
+        pull = Pull(weights.priority * goal.slope, duals, stiffness)
+        value = weights.priority * goal.value + dot(excess, multipliers + penalties * excess / 2)
+        extent = 1 + jnp.mean(jnp.abs(evaluation.point) / surrogate.units)
+        size = weights.priority * goal.size + extent * dot(jnp.abs(duals), surrogate.row_norms)
+        noise = jnp.finfo(value.dtype).eps ** 0.8 * (size + jnp.abs(value))
+        return Iterate(evaluation, value, noise, *surrogate.slopes(evaluation, pull), excess, pull)
+
+    def clip(self, point: Array) -> Array:
+        return jnp.clip(point, self.surrogate.program.lower, self.surrogate.program.upper)
+
+    def distance(self, iterate: Iterate) -> Array:
+        """The largest excess of a constraint, in the coordinates' units."""
+        return largest(jnp.abs(iterate.excess) / self.surrogate.row_norms)
+
+    def room(self, iterate: Iterate) -> Array:
+        """How far each coordinate can go downhill before it meets the box."""
+        program, point = self.surrogate.program, iterate.point
+        return jnp.where(iterate.gradient > 0, point - program.lower, program.upper - point)
+
+
+def change(old: Iterate, new: Iterate) -> Array:
+    """`new.value - old.value`, accurate even when it is below the values' rounding error.
+
+    A gradient of 1e-8 changes the merit by 1e-16, so the last steps can be judged only by the
+    trapezoid rule on the gradients. The result is infinite if anything in `new` is not finite.
+    """
+    difference = new.value - old.value
+    trapezoid = dot(old.gradient + new.gradient, new.point - old.point) / 2
+    lost_in_noise = jnp.abs(difference) <= old.noise
+    finite = jnp.isfinite(difference + trapezoid)
+    return jnp.where(finite, jnp.where(lost_in_noise, trapezoid, difference), jnp.inf)
+
+
+def dot(left: Array, right: Array) -> Array:
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)

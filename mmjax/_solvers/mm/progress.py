@@ -1,0 +1,67 @@
+"""Watching the iterates: whether they have stalled, and whether they are running away."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._program.lanes import largest
+from .merit import Iterate, change
+
+_WINDOW = 8
+_LONG_STEP = 3.0
+_MAX_FAILURES = 12
+_MAX_IDLE = 1000
+
+
+class Patience(NamedTuple):
+    failures: Array  # consecutive iterations that found no step
+    idle: Array  # consecutive iterations that lowered neither the merit nor the error
+    least_error: Array
+
+    @classmethod
+    def fresh(cls, point: Array) -> "Patience":
+        return cls(jnp.int32(0), jnp.int32(0), jnp.full((), jnp.inf, point.dtype))
+
+    @property
+    def is_exhausted(self) -> Array:
+        return (self.failures >= _MAX_FAILURES) | (self.idle >= _MAX_IDLE)
+
+
+def spend(patience: Patience, old: Iterate, new: Iterate, error: Array) -> Patience:
+    """Account for a step, after which the optimality conditions are off by about `error`."""
+    is_record = error < 0.9 * patience.least_error
+    return Patience(
+        failures=jnp.where(jnp.all(new.point == old.point), patience.failures + 1, 0),
+        idle=jnp.where(is_record | (change(old, new) < -old.noise), 0, patience.idle + 1),
+        least_error=jnp.where(is_record, error, patience.least_error),
+    )
+
+
+class Trail(NamedTuple):
+    milestone: Array  # the point at the end of the last window of iterations
+    distance: Array  # covered in that window
+    count: Array  # of iterations
+
+    @classmethod
+    def starting_at(cls, point: Array) -> "Trail":
+        return cls(point, jnp.zeros((), point.dtype), jnp.int32(0))
+
+
+def follow(trail: Trail, old: Iterate, new: Iterate, units: Array) -> tuple[Trail, Array, Array]:
+    """The trail after a step, a direction, and whether to test it as a ray.
+
+    A long step is worth testing, and so is the path over a window if it has not slowed down, which
+    averages out the zigzag of single steps.
+    """
+    step, path = new.point - old.point, new.point - trail.milestone
+    distance = largest(jnp.abs(path) / units)
+    ends_window = (trail.count + 1) % _WINDOW == 0
+    keeps_going = ends_window & (trail.count > _WINDOW) & (distance > trail.distance / 2)
+    is_long = largest(jnp.abs(step) / units) > _LONG_STEP
+    trail = Trail(
+        milestone=jnp.where(ends_window, new.point, trail.milestone),
+        distance=jnp.where(ends_window, distance, trail.distance),
+        count=trail.count + 1,
+    )
+    return trail, jnp.where(keeps_going, path, step), keeps_going | is_long

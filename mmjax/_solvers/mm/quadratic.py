@@ -1,0 +1,123 @@
+"""The separable surrogate of a nonnegative quadratic program, and its multiplicative update.
+
+With its penalties majorized, the merit is `x'Hx / 2 + v'x`. Split `H = P - N` into nonnegative
+matrices. The two inequalities that separate a signomial then leave, for the ratio `t` by which
+`x_i` changes,
+
+    x_i * ((Px)_i t^2 / 2 + v_i t - (Nx)_i log t),
+
+which is least at the positive root of `(Px)_i t^2 + v_i t - (Nx)_i`.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._program.quadratic import QuadraticEvaluation, QuadraticProgram
+from .merit import Goal, Iterate, Pull, dot
+
+_MAX_RATIO = 1e3
+# Zero is a fixed point of any multiplicative update. So a variable that should grow gets at least
+# this part of the step that it would take alone.
+_REVIVAL = 1e-4
+_MAX_FORMED_SIZE = 32
+
+
+@dataclasses.dataclass(frozen=True)
+class QuadraticSurrogate:
+    """See `Surrogate` for the meaning of what is not explained here."""
+
+    program: QuadraticProgram
+    diagonal: Array  # of the objective's convex part
+    slope_at_zero: Array
+
+    @staticmethod
+    def constants(program: QuadraticProgram) -> tuple[Array, Array]:
+        """The other fields."""
+        diagonal = jnp.maximum(program.Q.diagonal(), 0) + program.design_norms**2
+        return diagonal, program.linear - program.design.transpose_times(program.target)
+
+    @property
+    def units(self) -> Array:
+        return self.program.scales.variables
+
+    @property
+    def row_norms(self) -> Array:
+        return self.program.scales.rows
+
+    @property
+    def typical_curvature(self) -> Array:
+        return self.program.scales.objective / len(self.units)
+
+    def goal(self, evaluation: QuadraticEvaluation, log_scale: Array) -> Goal:
+        """The objective as it is, so that a `Penalty` has the paper's meaning."""
+        size = self._size(evaluation)
+        return Goal(evaluation.objective, jnp.ones_like(size), size)
+
+    def log_scale(self, evaluation: QuadraticEvaluation) -> Array:
+        return jnp.zeros_like(evaluation.objective)
+
+    def slopes(self, evaluation: QuadraticEvaluation, pull: Pull) -> tuple[Array, Array]:
+        """The curvature is the Hessian's diagonal: the surrogate's is infinite at zero."""
+        rows = self.program.rows
+        gradient = pull.objective * self.program.objective_gradient(evaluation)
+        gradient += rows.transpose_times(pull.duals)
+        curvature = pull.objective * self.diagonal
+        curvature += rows.map(jnp.square).transpose_times(pull.stiffness)
+        # Where the merit is flat, a step about doubles the variable.
+        flat = jnp.abs(gradient) / (evaluation.point + self.units) + jnp.finfo(gradient).tiny ** 0.5
+        return gradient, jnp.where(curvature > 0, jnp.maximum(curvature, flat / _MAX_RATIO), flat)
+
+    def majorize(self, iterate: Iterate) -> tuple[Array, Array, Array]:
+        """`Px`, `v` and `Nx`."""
+        x, pull, rows = iterate.point, iterate.pull, self.program.rows
+        linear = pull.objective * self.slope_at_zero
+        linear += rows.transpose_times(pull.duals - pull.stiffness * rows.times(x))
+        signed, absolute = iterate.gradient - linear, self._absolute_product(x, pull)
+        return jnp.maximum(absolute + signed, 0) / 2, linear, jnp.maximum(absolute - signed, 0) / 2
+
+    def minimize(self, iterate: Iterate) -> Array:
+        positive, linear, negative = self.majorize(iterate)
+        root = jnp.hypot(linear, 2 * jnp.sqrt(positive) * jnp.sqrt(negative))
+        # Each form of the root is free of cancellation on its side. Without `negative` they
+        # collapse to `max(-linear / positive, 0)`.
+        ratio = jnp.where(
+            linear > 0, 2 * negative / (root + linear), (root - linear) / positive / 2
+        )
+        unbounded = jnp.where(iterate.gradient < 0, _MAX_RATIO, 1)
+        ratio = jnp.where(jnp.isfinite(ratio), ratio, unbounded)
+        revived = -_REVIVAL * iterate.gradient / iterate.curvature
+        point = jnp.maximum(iterate.point * jnp.minimum(ratio, _MAX_RATIO), revived)
+        return jnp.clip(point, self.program.lower, self.program.upper)
+
+    def reach(self, evaluation: QuadraticEvaluation) -> Array:
+        return jnp.full_like(evaluation.objective, jnp.inf)
+
+    def yardstick(self, iterate: Iterate) -> Array:
+        return jnp.abs(iterate.value) + 1
+
+    def promise(self, iterate: Iterate, room: Array) -> Array:
+        travel = jnp.minimum(room, self.program.reach(iterate.point))
+        return dot(jnp.abs(iterate.gradient), travel) / self._size(iterate.evaluation)
+
+    def _size(self, evaluation: QuadraticEvaluation) -> Array:
+        program, fitted = self.program, evaluation.residual + self.program.target
+        slopes = jnp.abs(evaluation.curvature) / 2 + jnp.abs(program.linear)
+        squares = dot(fitted, fitted) + dot(program.target, program.target)
+        return dot(evaluation.point, slopes) + squares / 2
+
+    def _absolute_product(self, x: Array, pull: Pull) -> Array:
+        """`(P + N) x`. Only a small, dense `H` is formed, to split it by sign as the paper does."""
+        program = self.program
+        design = program.design.map(jnp.abs)
+        product = pull.objective * design.transpose_times(design.times(x))
+        if program.rows.places is None and len(x) <= _MAX_FORMED_SIZE:
+            Q, rows = jax.vmap(program.Q.times)(jnp.eye(len(x), dtype=x.dtype)), program.rows.values
+            return product + dot(
+                jnp.abs(pull.objective * Q + dot(rows.T * pull.stiffness, rows)), x
+            )
+        rows = program.rows.map(jnp.abs)
+        product += pull.objective * program.Q.map(jnp.abs).times(x)
+        return product + rows.transpose_times(pull.stiffness * rows.times(x))

@@ -1,0 +1,81 @@
+"""The line search that keeps every step of MM and its accelerators downhill."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._program.lanes import choose
+from .merit import Iterate, Merit, change, dot
+
+_MAX_TRIALS = 20
+_MAX_EXPANDING_TRIALS = 8
+_SUFFICIENT_DECREASE = 1e-4
+_FLAT_ENOUGH = 0.6
+
+
+class _Bracket(NamedTuple):
+    """Step lengths known to be too short and too long, and the slopes there."""
+
+    short: Array
+    short_slope: Array
+    long: Array
+    long_slope: Array
+
+
+class _Search(NamedTuple):
+    trial: Iterate
+    length: Array
+    bracket: _Bracket
+    count: Array
+    downhill: Array
+    done: Array
+
+
+def search(merit: Merit, start: Iterate, direction: Array, longest: Array | float) -> Iterate:
+    """Find a lower point along `direction`, bent at the box; return `start` if there is none.
+
+    The unit step is tried first. It is shortened until the merit falls, or lengthened, up to
+    `longest`, until the slope flattens (Wolfe's conditions).
+    """
+
+    def attempt(state: _Search) -> _Search:
+        trial = merit.visit(merit.clip(start.point + state.length * direction))
+        step = trial.point - start.point
+        first, last = dot(start.gradient, step), dot(trial.gradient, step)
+        downhill = (first < 0) & (change(start, trial) <= _SUFFICIENT_DECREASE * first)
+        far_enough = (
+            (last >= _FLAT_ENOUGH * first)
+            | (state.length >= longest)
+            | (state.count >= _MAX_EXPANDING_TRIALS)
+        )
+        done = (downhill & far_enough) | jnp.all(step == 0) | (state.count + 1 >= _MAX_TRIALS)
+        bracket = _narrow(state.bracket, state.length, last / state.length, downhill)
+        length = jnp.minimum(_next_length(bracket), longest)
+        return _Search(trial, length, bracket, state.count + 1, downhill, done)
+
+    slope = dot(start.gradient, direction)
+    zero, no = jnp.zeros_like(slope), jnp.array(False)
+    bracket = _Bracket(zero, slope, zero + jnp.inf, zero)
+    state = _Search(start, zero + 1, bracket, jnp.int32(0), no, no)
+    state = lax.while_loop(lambda state: ~state.done, attempt, state)
+    return choose(state.downhill, state.trial, start)
+
+
+def descend(merit: Merit, start: Iterate) -> Iterate:
+    """Take one MM step, shortened in the rare case that the surrogate was not above the merit."""
+    return search(merit, start, merit.surrogate.minimize(start) - start.point, longest=1.0)
+
+
+def _narrow(bracket: _Bracket, length: Array, slope: Array, downhill: Array) -> _Bracket:
+    too_short = bracket._replace(short=length, short_slope=slope)
+    too_long = bracket._replace(long=length, long_slope=slope)
+    return choose(downhill, too_short, too_long)
+
+
+def _next_length(bracket: _Bracket) -> Array:
+    """Where the slope would vanish if it were linear, kept well inside the bracket."""
+    short, short_slope, long, long_slope = bracket
+    fraction = short_slope / (short_slope - long_slope)
+    fraction = jnp.where(long_slope > short_slope, jnp.clip(fraction, 0.1, 0.7), 0.25)
+    return jnp.where(jnp.isinf(long), 4 * short, short + fraction * (long - short))

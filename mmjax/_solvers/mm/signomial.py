@@ -1,0 +1,177 @@
+"""The separable surrogate of a signomial program, in `y = log x`.
+
+To first order the merit is a weighted sum of the terms, and a step `d` multiplies a term by
+`exp(a'd)`. A term of positive weight is majorized by the inequality of the arithmetic and geometric
+means, and one of negative weight by its supporting hyperplane:
+
+    exp(a'd) <= sum(|a_j| / |a|_1 * exp(sign(a_j) |a|_1 d_j)),      -exp(a'd) <= -1 - a'd.
+
+A concave function of a sum, such as its log, lies below its tangent, and minus the log of a sum
+lies below the tangent in `y` (Jensen). So these only change the weights.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._program.lanes import gather, segment_max, segment_sum
+from ..._program.signomial import SignomialEvaluation, SignomialProgram
+from .merit import Goal, Iterate, Pull, dot
+from .roots import find_roots
+
+_REACH = 4.0
+# Once the log of a GP's objective has fallen this far, steps grow with the fall.
+_RUNAWAY = 20.0
+
+
+class Separable(NamedTuple):
+    """A bound on the merit's change in a step `d`: a sum of functions of one coordinate each,
+
+    sum(heights * expm1(rates * d[variables])) + sum(linear * d + stiffness * (cosh(d) - 1)).
+    """
+
+    heights: Array
+    rates: Array
+    variables: Array
+    linear: Array
+    stiffness: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class SignomialSurrogate:
+    """See `Surrogate` for the meaning of what is not explained here."""
+
+    program: SignomialProgram
+    row_norms: Array
+    is_geometric: Array
+
+    @staticmethod
+    def constants(program: SignomialProgram) -> tuple[Array, Array]:
+        """The other fields."""
+        index = program.index
+        is_live = program.log_coefficients > -jnp.inf
+        squares = jnp.where(is_live, index.sum_by_term(program.exponents**2), 0)
+        squares = segment_max(squares, index.term_rows, index.num_rows)[index.first_constraint :]
+        is_geometric = program.is_convex & program.has_one_sign
+        return jnp.sqrt(jnp.where(squares > 0, squares, 1)), is_geometric
+
+    @property
+    def units(self) -> Array:
+        return jnp.ones_like(self.program.lower)
+
+    @property
+    def typical_curvature(self) -> Array:
+        return jnp.ones((), self.row_norms.dtype)
+
+    def goal(self, evaluation: SignomialEvaluation, log_scale: Array) -> Goal:
+        """The log of a GP's objective, and `asinh(f / scale)` for another signomial `f`.
+
+        Both grow only linearly in `y`, so that the penalties, which are quadratic, outgrow them.
+        Unlike the log, `asinh` is bounded as `f` vanishes, so that a nonconvex constraint that can
+        be broken only so far still holds `f` up.
+        """
+        parts = evaluation.parts
+        size = jnp.exp(parts.log_size - log_scale)
+        if self.program.index.wrappers:
+            return Goal(parts.value * jnp.exp(-log_scale), size, size)
+        balance = jnp.sum(parts.slopes[0])
+        value = jnp.where(self.is_geometric, balance * parts.log_size, jnp.arcsinh(balance * size))
+        slope = jnp.where(self.is_geometric, 1, 1 / jnp.hypot(balance, 1 / size))
+        return Goal(value, slope, slope * (1 + jnp.abs(parts.log_size)))
+
+    def log_scale(self, evaluation: SignomialEvaluation) -> Array:
+        return jnp.where(self.is_geometric, 0, evaluation.parts.log_size)
+
+    def slopes(self, evaluation: SignomialEvaluation, pull: Pull) -> tuple[Array, Array]:
+        """The curvature is that of the terms before they are separated, which is a little less."""
+        index, exponents = self.program.index, self.program.exponents
+        weights = self._term_weights(evaluation, pull)
+        gradient = index.sum_by_variable(index.contributions(exponents, weights))
+        bends = jnp.maximum(weights, 0) + evaluation.shares * self._per_term(pull.stiffness)
+        curvature = index.sum_by_variable(index.contributions(exponents**2, bends))
+        curvature = jnp.maximum(curvature, jnp.abs(gradient) / self.reach(evaluation))
+        return gradient, curvature + self._drag(evaluation.point, gradient)
+
+    def majorize(self, iterate: Iterate) -> Separable:
+        """The paper's surrogate. The penalties' squares are bounded to second order only.
+
+        A constraint with gradient `g` adds `stiffness * (g'd)^2 / 2`, which is at most
+        `stiffness * |g|_1 * sum(|g_j| d_j^2) / 2`: no square is ever expanded.
+        """
+        index, exponents = self.program.index, self.program.exponents
+        magnitudes, shares = jnp.abs(exponents), iterate.evaluation.shares
+        norms = index.sum_by_term(magnitudes)
+        weights = self._term_weights(iterate.evaluation, iterate.pull)
+        heights = jnp.where(norms > 0, jnp.maximum(weights, 0) / norms, 0)
+        row_slopes = index.sum_by_row(shares * norms)[index.first_constraint :]
+        bends = shares * self._per_term(iterate.pull.stiffness * row_slopes)
+        stiffness = index.sum_by_variable(index.contributions(magnitudes, bends))
+        return Separable(
+            heights=index.contributions(magnitudes, heights),
+            rates=index.contributions(jnp.sign(exponents), norms),
+            variables=index.entry_variables,
+            linear=index.sum_by_variable(index.contributions(exponents, jnp.minimum(weights, 0))),
+            stiffness=stiffness + self._drag(iterate.point, iterate.gradient),
+        )
+
+    def minimize(self, iterate: Iterate) -> Array:
+        point, reach = iterate.point, self.reach(iterate.evaluation)
+        lower = jnp.maximum(self.program.lower - point, -reach)
+        upper = jnp.minimum(self.program.upper - point, reach)
+        imbalance = functools.partial(_imbalance, self.majorize(iterate))
+        return point + find_roots(imbalance, lower, upper)
+
+    def reach(self, evaluation: SignomialEvaluation) -> Array:
+        parts = evaluation.parts
+        fall = jnp.sum(parts.slopes[0]) * (self.program.typical[0] - parts.log_size)
+        return _REACH + jnp.where(self.is_geometric, jnp.maximum(fall - _RUNAWAY, 0), 0)
+
+    def yardstick(self, iterate: Iterate) -> Array:
+        evaluation = iterate.evaluation
+        log_ratio = jnp.log1p(jnp.abs(evaluation.objective)) - evaluation.parts.log_size
+        return iterate.pull.objective * jnp.exp(log_ratio)
+
+    def promise(self, iterate: Iterate, room: Array) -> Array:
+        return dot(jnp.abs(iterate.gradient), jnp.minimum(room, 1)) / iterate.pull.objective
+
+    def _term_weights(self, evaluation: SignomialEvaluation, pull: Pull) -> Array:
+        constraints = jnp.stack([pull.duals, -pull.duals], axis=1)
+        slopes = jnp.concatenate([pull.objective * evaluation.parts.slopes, constraints])
+        return self.program.term_weights(evaluation, slopes)
+
+    def _per_term(self, constraints: Array) -> Array:
+        """For each term, its constraint's value, or 0 in the objective."""
+        index = self.program.index
+        return gather(jnp.pad(constraints, (index.first_constraint, 0)), index.term_rows)
+
+    def _drag(self, point: Array, gradient: Array) -> Array:
+        """A little curvature that halts a variable on its way out once it has ceased to matter.
+
+        It then stays near enough to come back, and nothing slows its return.
+        """
+        limits = jnp.finfo(point.dtype)
+        is_leaving = gradient * (point - self.program.anchor) < 0
+        return jnp.where(is_leaving, limits.eps**0.8 / len(point), limits.tiny**0.5)
+
+
+def _imbalance(surrogate: Separable, step: Array) -> tuple[Array, Array]:
+    """The log of the rising over the falling part of each coordinate's slope, and its derivative.
+
+    It has the same root as the slope, but is nearly linear: exactly so when each part has one rate,
+    and then Newton's first step is the paper's closed-form update.
+    """
+    heights, rates, variables, linear, stiffness = surrogate
+    ceiling = jnp.log(jnp.finfo(step.dtype).max) / 2
+    speeds = jnp.abs(rates)
+    slopes = heights * speeds * jnp.exp(jnp.minimum(rates * gather(step, variables), ceiling))
+    entries = jnp.stack([slopes, slopes * speeds], axis=1)
+    sums = segment_sum(entries, 2 * variables + (rates < 0), 2 * len(step)).reshape(-1, 2, 2)
+
+    signs = jnp.array([1, -1], step.dtype)
+    springs = stiffness[:, None] / 2 * jnp.exp(jnp.minimum(signs * step[:, None], ceiling))
+    parts = sums[:, :, 0] + springs + jnp.maximum(signs * linear[:, None], 0)
+    growth = (sums[:, :, 1] + springs) / parts
+    return jnp.log(parts[:, 0] / parts[:, 1]), jnp.sum(growth, axis=1)
