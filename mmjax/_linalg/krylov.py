@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from .dot import dot
 from .loops import write
 
 Vector = TypeVar("Vector")
@@ -51,12 +52,12 @@ def minres(
 
     def normalise(vector: Array) -> tuple[Array, Array, Array]:
         image = precondition(vector)
-        norm = jnp.sqrt(jnp.maximum(_dot(vector, image), 0))
+        norm = jnp.sqrt(jnp.maximum(dot(vector, image), 0))
         return _divide(vector, norm), _divide(image, norm), norm
 
     def advance(state: _Minres) -> _Minres:
         image = apply(state.preconditioned) - state.coupling * state.basis[1]
-        diagonal = _dot(state.preconditioned, image)
+        diagonal = dot(state.preconditioned, image)
         vector, preconditioned, coupling = normalise(image - diagonal * state.basis[0])
 
         far, near = _rotate(state.rotations[1], zero, state.coupling)
@@ -169,14 +170,14 @@ def _extend(cycle: _Cycle, direction: Array, image: Array, target: Array) -> _Cy
     """Add a direction, and minimise the residual along the part of it that is new."""
     noise = _norm(image)
     for _ in range(2):  # the second pass restores the orthogonality that the first one loses
-        overlaps = _dot(cycle.images, image)
-        image = image - _dot(overlaps, cycle.images)
-        direction = direction - _dot(overlaps, cycle.directions)
+        overlaps = dot(cycle.images, image)
+        image = image - dot(overlaps, cycle.images)
+        direction = direction - dot(overlaps, cycle.directions)
         noise = noise + _norm(overlaps * cycle.growth)
     # On a system with no solution, the images soon hold nothing new but that error.
     norm = jnp.where(_norm(image) > _root_eps(image) * noise, _norm(image), 0)
     direction, image = _divide(direction, norm), _divide(image, norm)
-    length = _dot(image, cycle.residual)
+    length = dot(image, cycle.residual)
     residual = cycle.residual - length * image
     return _Cycle(
         size=cycle.size + 1,
@@ -223,12 +224,8 @@ def _divide(value: Array, norm: Array) -> Array:
     return jnp.where(norm > 0, value / norm, 0)
 
 
-def _dot(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-
-
 def _norm(vector: Array) -> Array:
-    return jnp.sqrt(_dot(vector, vector))
+    return jnp.sqrt(dot(vector, vector))
 
 
 def _root_eps(like: Array) -> float:

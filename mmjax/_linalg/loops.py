@@ -47,6 +47,20 @@ def add(array: Array, index: Indices, value: Array) -> Array:
     return array.at[index].add(value, mode="drop", wrap_negative_indices=False)
 
 
+def for_range(start: Any, stop: Any, body: Callable[[Array, Any], Any], carry: Any) -> Any:
+    """`lax.fori_loop` with a counter of type `INDEX`.
+
+    With fixed bounds that function counts in int64, which breaks under a `vmap` that is applied
+    outside the loop's `jax.enable_x64` scope.
+    """
+    start, stop = jnp.asarray(start, INDEX), jnp.asarray(stop, INDEX)
+
+    def advance(state: tuple[Array, Any]) -> tuple[Array, Any]:
+        return state[0] + 1, body(*state)
+
+    return lax.while_loop(lambda state: state[0] < stop, advance, (start, carry))[1]
+
+
 def sweep_singly(step: Callable[..., Any], table: Array, carry: Any, bounds: Any = None) -> Any:
     """Run `carry = step(carry, k, *table[k])` for `k` in `range(*bounds)`, or for every row."""
 
@@ -55,8 +69,8 @@ def sweep_singly(step: Callable[..., Any], table: Array, carry: Any, bounds: Any
 
     if len(table) == 0:
         return carry
-    start, stop = (INDEX(0), INDEX(len(table))) if bounds is None else bounds
-    return lax.fori_loop(start, stop, row, carry)
+    start, stop = (0, len(table)) if bounds is None else bounds
+    return for_range(start, stop, row, carry)
 
 
 def sweep_in_chunks(step: Callable[..., Any], table: Array, carry: Any, bounds: Any = None) -> Any:
@@ -73,7 +87,7 @@ def sweep_in_chunks(step: Callable[..., Any], table: Array, carry: Any, bounds: 
         indices = (rows, *read(table, rows).T)
         return step(carry, *(jnp.where(rows < stop, index, _NOWHERE) for index in indices))
 
-    return lax.fori_loop(INDEX(0), (stop - start + width - 1) // width, chunk, carry)
+    return for_range(0, (stop - start + width - 1) // width, chunk, carry)
 
 
 def for_each_level(step: Callable[[Array, Any], Any], starts: Array, carry: Any) -> Any:
@@ -82,9 +96,7 @@ def for_each_level(step: Callable[[Array, Any], Any], starts: Array, carry: Any)
     def level(k: Array, carry: Any) -> Any:
         return step(lax.dynamic_slice_in_dim(starts, k, 2, allow_negative_indices=False), carry)
 
-    return (
-        lax.fori_loop(INDEX(0), INDEX(len(starts) - 1), level, carry) if len(starts) > 1 else carry
-    )
+    return for_range(0, len(starts) - 1, level, carry) if len(starts) > 1 else carry
 
 
 def sweeping(function: Callable[[Sweep, Any, Any, Any], Any]) -> Callable[[Any, Any, Any], Any]:
@@ -109,9 +121,8 @@ def sweeping(function: Callable[[Sweep, Any, Any, Any], Any]) -> Callable[[Any, 
             else:
                 constants, carry = jax.tree.map(lanes_last, (constants, carry), tuple(batched[1:]))
                 carry = jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], size)), carry)
-                carry = jax.tree.map(
-                    lambda x: jnp.moveaxis(x, -1, 0), run(tables, constants, carry)
-                )
+                carry = run(tables, constants, carry)
+                carry = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), carry)
         return carry, jax.tree.map(lambda _: True, carry)
 
     return jax.jit(run)

@@ -79,6 +79,6 @@ def make_schedule(ordering: Ordering, slots: Slots) -> Schedule:
             make_table(back, columns[back], rows[back]),
         ),
         tiled_nodes=envelope.nodes.astype(INDEX),
-        tile_rows=np.stack([envelope.firsts, envelope.offsets], axis=1, dtype=np.int32),
+        tile_rows=make_table(envelope.firsts, envelope.offsets),
         tile_shape=(int(envelope.widths.sum()), envelope.tile_size, envelope.tile_size),
     )

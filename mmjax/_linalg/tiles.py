@@ -5,16 +5,12 @@ factorised tile on the diagonal holds its own inverse, which turns every substit
 product. Vectors are cut to match, in shape `(rows of tiles, tile size)`.
 """
 
-import functools
-
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
+from .dot import dot
 from .kernel import one_kernel, one_plain_kernel
-from .loops import read, write
-
-_matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+from .loops import INDEX, for_range, read, write
 
 
 def factorize(rows: Array, tiles: Array, diagonal: Array, bias: Array) -> tuple[Array, Array]:
@@ -30,24 +26,22 @@ def factorize(rows: Array, tiles: Array, diagonal: Array, bias: Array) -> tuple[
 
             def subtract(k: Array, tile: Array) -> Array:
                 scaled = read(tiles, other_offset + k).T * read(pivots, k)
-                return tile - _matmul(scaled, read(tiles, offset + k))
+                return tile - dot(scaled, read(tiles, offset + k))
 
-            return lax.fori_loop(
-                jnp.maximum(first, other_first), j, subtract, read(tiles, offset + j)
-            )
+            return for_range(jnp.maximum(first, other_first), j, subtract, read(tiles, offset + j))
 
         def divide(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             tiles, magnitude = state
-            scaled = _matmul(read(tiles, read(rows, j)[1] + j), reduced(tiles, j))
+            scaled = dot(read(tiles, read(rows, j)[1] + j), reduced(tiles, j))
             tile = scaled / read(pivots, j)[:, None]
             return write(tiles, offset + j, tile), magnitude + jnp.sum(jnp.abs(tile * scaled), 0)
 
-        tiles, magnitude = lax.fori_loop(first, i, divide, (tiles, jnp.zeros_like(pivots[0])))
+        tiles, magnitude = for_range(first, i, divide, (tiles, jnp.zeros_like(pivots[0])))
         start = read(pivots, i) + read(bias, i) * magnitude
         inverse, finished = _factorize_tile(reduced(tiles, i), start, read(bias, i))
         return write(tiles, offset + i, inverse), write(pivots, i, finished)
 
-    return lax.fori_loop(np.int32(0), np.int32(len(rows)), factorize_row, (tiles, diagonal))
+    return for_range(0, len(rows), factorize_row, (tiles, diagonal))
 
 
 @one_plain_kernel
@@ -57,8 +51,7 @@ def _factorize_tile(tile: Array, diagonal: Array, bias: Array) -> tuple[Array, A
     This is Gauss-Jordan elimination in place: columns that are done hold those of the inverse.
     """
     size = len(tile)
-    places = jnp.arange(size, dtype=np.int32)
-    is_diagonal = places[:, None] == places
+    places = jnp.arange(size, dtype=INDEX)
 
     def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         tile, pivots = state
@@ -71,12 +64,12 @@ def _factorize_tile(tile: Array, diagonal: Array, bias: Array) -> tuple[Array, A
             kept = jnp.where(places == k, 0, read(tile, i))
             return write(tile, i, kept - read(column, i) * row)
 
-        tile = lax.fori_loop(k + 1, np.int32(size), subtract, tile)
+        tile = for_range(k + 1, size, subtract, tile)
         return tile, pivots - loss + bias * jnp.abs(loss)
 
     state = tile, diagonal + lax.slice(tile.ravel(), [0], [size * size], [size + 1])
-    tile, pivots = lax.fori_loop(np.int32(0), np.int32(size), eliminate, state)
-    return jnp.where(is_diagonal, 1, jnp.tril(tile)), pivots
+    tile, pivots = for_range(0, size, eliminate, state)
+    return jnp.where(places[:, None] > places, tile, places[:, None] == places), pivots
 
 
 @one_kernel
@@ -85,20 +78,20 @@ def solve(rows: Array, tiles: Array, pivots: Array, vector: Array) -> Array:
         first, offset = read(rows, i)
 
         def subtract(j: Array, part: Array) -> Array:
-            return part - _matmul(read(vector, j), read(tiles, offset + j))
+            return part - dot(read(vector, j), read(tiles, offset + j))
 
-        part = lax.fori_loop(first, i, subtract, read(vector, i))
-        return write(vector, i, _matmul(read(tiles, offset + i), part))
+        part = for_range(first, i, subtract, read(vector, i))
+        return write(vector, i, dot(read(tiles, offset + i), part))
 
     def backward(count: Array, vector: Array) -> Array:
         i = len(rows) - 1 - count
         first, offset = read(rows, i)
-        part = _matmul(read(vector, i), read(tiles, offset + i))
+        part = dot(read(vector, i), read(tiles, offset + i))
 
         def subtract(j: Array, vector: Array) -> Array:
-            return write(vector, j, read(vector, j) - _matmul(read(tiles, offset + j), part))
+            return write(vector, j, read(vector, j) - dot(read(tiles, offset + j), part))
 
-        return lax.fori_loop(first, i, subtract, write(vector, i, part))
+        return for_range(first, i, subtract, write(vector, i, part))
 
-    bounds = np.int32(0), np.int32(len(rows))
-    return lax.fori_loop(*bounds, backward, lax.fori_loop(*bounds, forward, vector) / pivots)
+    vector = for_range(0, len(rows), forward, vector)
+    return for_range(0, len(rows), backward, vector / pivots)

@@ -170,18 +170,18 @@ def test_the_chunked_loops_of_accelerators_agree():
 
 
 def test_vmap_after_leaving_a_double_precision_scope():
-    matrix, vector = random_matrix(SPARSE), random_vector(SPARSE)
+    matrix, vector = random_matrix(TILED), random_vector(TILED)
 
     @jax.jit
     def shifted(shift):
         with jax.enable_x64(True):
             diagonal = matrix.diagonal + shift.astype(np.float64)
-            return solve(analyse(SPARSE), matrix._replace(diagonal=diagonal), vector)
+            return solve(analyse(TILED), matrix._replace(diagonal=diagonal), vector)
 
     with jax.enable_x64(False):
         solutions, is_convex = jax.vmap(shifted)(np.array([0, 1], np.float32))
     shifted_matrix = matrix._replace(diagonal=matrix.diagonal + 1)
-    check(SPARSE, shifted_matrix, vector, solutions[1], is_convex[1])
+    check(TILED, shifted_matrix, vector, solutions[1], is_convex[1])
 
 
 def test_second_derivatives_through_custom_linear_solve():

@@ -92,3 +92,18 @@ def test_gmres_restarts_and_removes_a_regularisation_tracing_each_map_once():
     assert len(traced) == 2
     assert residual <= 1e-12
     np.testing.assert_allclose(x, np.linalg.pinv(A) @ A @ b, atol=1e-8)
+
+
+@BOTH
+def test_vmap_after_leaving_a_double_precision_scope(method):
+    spectrum = np.arange(1.0, 6.0)
+
+    @jax.jit
+    def residual(shift):
+        with jax.enable_x64(True):
+            diagonal = spectrum + shift.astype(np.float64)
+            return method(lambda x: diagonal * x, jnp.ones(5), tol=1e-13, max_iters=10)[1]
+
+    with jax.enable_x64(False):
+        residuals = jax.vmap(residual)(np.array([0, 1], np.float32))
+    assert np.all(np.asarray(residuals) < 1e-12)
