@@ -1,7 +1,6 @@
 """The MM method: one accelerated step on the merit, and then perhaps a new merit."""
 
 import dataclasses
-import functools
 import math
 from typing import Any, ClassVar, NamedTuple
 
@@ -29,6 +28,8 @@ _NEARLY_FEASIBLE = 1e-2
 class _State(NamedTuple):
     constants: Any  # the surrogate's
     iterate: Iterate
+    is_reweighted: Array  # only the iterate's evaluation is still valid
+    origin: Any  # the evaluation at the start, if there are constraints
     memory: Any  # the accelerator's
     stage: Stage
     stage_length: Array
@@ -93,7 +94,9 @@ class MM(method.Method):
         stage = self._first_stage(surrogate, multipliers, log_scale, priority=1)
         return _State(
             constants=constants,
-            iterate=Merit(surrogate, stage.weights).weigh(evaluation),
+            iterate=Iterate.unweighed(evaluation),
+            is_reweighted=jnp.array(True),
+            origin=evaluation if len(multipliers) > 0 else None,
             memory=self._accelerator.init(start.point),
             stage=stage,
             stage_length=jnp.int32(0),
@@ -105,13 +108,16 @@ class MM(method.Method):
         self, plan: None, program: Program, state: _State, feedback: method.Feedback
     ) -> tuple[_State, method.Iterate]:
         surrogate = _kind(program)(program, *state.constants)
-        merit, old = Merit(surrogate, state.stage.weights), state.iterate
+        merit = Merit(surrogate, state.stage.weights)
+        old = only_if(
+            state.is_reweighted, lambda: merit.weigh(state.iterate.evaluation), state.iterate
+        )
         new, memory = self._accelerator.step(merit, old, state.memory)
 
         promise = surrogate.promise(new, merit.room(new))
         patience = spend(state.patience, old, new, jnp.maximum(promise, merit.distance(new)))
         trail, direction, runs_away = follow(state.trail, old, new, surrogate.units)
-        ends_stage = self._ends_stage(merit, state, new) | (patience.failures > 1)
+        ends_stage = self._ends_stage(merit, state, old, new) | (patience.failures > 1)
         is_last = ends_stage & self._is_last(merit, state.stage, new)
         report = method.Iterate(
             evaluation=new.evaluation,
@@ -134,21 +140,21 @@ class MM(method.Method):
     def _reweigh(self, merit: Merit, state: _State, ends_stage: Array, has_ray: Array) -> _State:
         """Set up the next subproblem, if it is time."""
         surrogate, iterate, stage = merit.surrogate, state.iterate, state.stage
-        point, is_changed, turns_back = iterate.point, jnp.array(False), jnp.array(False)
+        evaluation, is_changed, turns_back = iterate.evaluation, jnp.array(False), jnp.array(False)
         if len(iterate.excess) > 0:
             stage = choose(ends_stage, self.constraints.advance(merit, stage, iterate), stage)
-            # Given a ray, all that is missing is a feasible point: look for it near the anchor.
+            # Given a ray, all that is missing is a feasible point: look for it near the start.
             turns_back = has_ray & (stage.weights.priority > 0)
             zeros, log_scale = jnp.zeros_like(iterate.excess), stage.weights.log_scale
             stage = choose(turns_back, self._first_stage(surrogate, zeros, log_scale, 0), stage)
-            point = jnp.where(turns_back, surrogate.program.anchor, point)
+            evaluation = choose(turns_back, state.origin, evaluation)
             is_changed = ends_stage | turns_back
 
         weights, is_rescaled = _rescale(surrogate, stage.weights, iterate)
-        visit = functools.partial(Merit(surrogate, weights).visit, point)
         is_stale = (state.patience.failures > 0) | is_rescaled | turns_back
         return state._replace(
-            iterate=only_if(is_changed | is_rescaled, visit, iterate),
+            iterate=iterate._replace(evaluation=evaluation),
+            is_reweighted=is_changed | is_rescaled,
             memory=self._accelerator.forget(state.memory, is_stale),
             stage=stage._replace(weights=weights),
             stage_length=jnp.where(ends_stage, 0, state.stage_length + 1),
@@ -158,14 +164,14 @@ class MM(method.Method):
     def _accelerator(self) -> Accelerator:
         return Accelerator() if self.accelerator is None else self.accelerator
 
-    def _ends_stage(self, merit: Merit, state: _State, iterate: Iterate) -> Array:
-        decrease = -change(state.iterate, iterate)
+    def _ends_stage(self, merit: Merit, state: _State, old: Iterate, new: Iterate) -> Array:
+        decrease = -change(old, new)
         if self.ftol is not None:
-            return decrease <= self.ftol * merit.surrogate.yardstick(state.iterate)
+            return decrease <= self.ftol * merit.surrogate.yardstick(old)
         # Both sides are twice a gain: that left in this subproblem, and that from the next.
-        gradient = jnp.where(merit.room(iterate) > 0, iterate.gradient, 0)
-        left = jnp.maximum(4 * decrease, dot(gradient, gradient / iterate.curvature))
-        is_accurate = left <= state.stage.accuracy**2 * _strain(merit, iterate)
+        gradient = jnp.where(merit.room(new) > 0, new.gradient, 0)
+        left = jnp.maximum(4 * decrease, dot(gradient, gradient / new.curvature))
+        is_accurate = left <= state.stage.accuracy**2 * _strain(merit, new)
         return is_accurate | (state.stage_length >= _MAX_STAGE_LENGTH)
 
     def _is_last(self, merit: Merit, stage: Stage, iterate: Iterate) -> Array:

@@ -51,6 +51,12 @@ class Iterate(NamedTuple):
     excess: Array  # how far each constraint is from being feasible and complementary
     pull: Pull
 
+    @classmethod
+    def unweighed(cls, evaluation: Any) -> "Iterate":
+        """An iterate of the right shape for `Merit.weigh` to fill in."""
+        scalar, point, rows = evaluation.objective, evaluation.point, evaluation.constraints
+        return cls(evaluation, scalar, scalar, point, point, rows, Pull(scalar, rows, rows))
+
     @property
     def point(self) -> Array:
         return self.evaluation.point
