@@ -89,7 +89,7 @@ class AugmentedLagrangian(Handler):
         penalties = jnp.where(lagging & slow & has_room, self.growth * penalties, penalties)
 
         # A violation that does not move suggests infeasibility, whose proof needs accuracy.
-        frozen = jnp.abs(worst / previous_worst - 1) < 0.02
+        frozen = jnp.abs(worst / previous_worst - 1) < 0.005
         accuracy = jnp.where(frozen, stage.accuracy / 3, stage.accuracy * 2)
         accuracy = jnp.clip(accuracy, eps**0.6, _LOOSEST_ACCURACY)
 

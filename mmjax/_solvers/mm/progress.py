@@ -31,9 +31,10 @@ class Patience(NamedTuple):
 def spend(patience: Patience, old: Iterate, new: Iterate, error: Array) -> Patience:
     """Account for a step, after which the optimality conditions are off by about `error`."""
     is_record = error < 0.9 * patience.least_error
+    has_fallen = change(old, new) < -old.noise * jnp.finfo(error).eps ** 0.5
     return Patience(
         failures=jnp.where(jnp.all(new.point == old.point), patience.failures + 1, 0),
-        idle=jnp.where(is_record | (change(old, new) < -old.noise), 0, patience.idle + 1),
+        idle=jnp.where(is_record | has_fallen, 0, patience.idle + 1),
         least_error=jnp.where(is_record, error, patience.least_error),
     )
 
