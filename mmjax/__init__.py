@@ -9,7 +9,11 @@ from ._model.problem import Problem
 from ._model.qp import QP
 from ._reports.bridges.cvxpy import from_cvxpy
 from ._reports.bridges.gpkit import from_gpkit
+from ._solution.solution import Solution
+from ._solution.solve import solve
 from ._solvers.mm import LBFGS, MM, AugmentedLagrangian, Penalty, QuasiNewton, Squarem
+from ._solvers.newton import Newton
+from ._solvers.status import Status
 
 __all__ = [
     "LBFGS",
@@ -18,12 +22,15 @@ __all__ = [
     "AugmentedLagrangian",
     "Constraint",
     "Expression",
+    "Newton",
     "Parameter",
     "Penalty",
     "Problem",
     "QuasiNewton",
     "Signomial",
+    "Solution",
     "Squarem",
+    "Status",
     "Variable",
     "concatenate",
     "concave",
@@ -36,6 +43,7 @@ __all__ = [
     "minimum",
     "prod",
     "save",
+    "solve",
     "sqrt",
     "stack",
     "sum",

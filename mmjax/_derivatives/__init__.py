@@ -1,1 +1,5 @@
-"""The one derivative rule round a solve."""
+"""The one derivative rule round a solve: the optimality conditions, differentiated implicitly."""
+
+from .rule import Values, differentiable_values
+
+__all__ = ["Values", "differentiable_values"]

@@ -103,6 +103,10 @@ class ProgramInterface(Protocol):
     @property
     def may_hide_descent(self) -> Array: ...
 
+    def as_ray(self, direction: Array, tol: Array) -> Array:
+        """The direction at unit length, less the parts that are noise or would leave the box."""
+        ...
+
     def recedes(self, evaluation: Any, direction: Array, tol: Array) -> Array:
         """Whether the objective falls to its limit along a ray that the constraints allow."""
         ...

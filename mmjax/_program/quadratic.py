@@ -157,10 +157,13 @@ class QuadraticProgram:
         """None: the gradient is in x itself."""
         return jnp.zeros_like(evaluation.objective)
 
-    def recedes(self, evaluation: QuadraticEvaluation, direction: Array, tol: Array) -> Array:
+    def as_ray(self, direction: Array, tol: Array) -> Array:
         scaled = jnp.where(jnp.isfinite(self.upper), 0, direction) / self.scales.variables
         scaled /= largest(scaled)
-        ray = jnp.where(scaled > jnp.sqrt(tol), scaled, 0) * self.scales.variables
+        return jnp.where(scaled > jnp.sqrt(tol), scaled, 0) * self.scales.variables
+
+    def recedes(self, evaluation: QuadraticEvaluation, direction: Array, tol: Array) -> Array:
+        ray = self.as_ray(direction, tol)
 
         def product(matrix: Operator) -> tuple[Array, Array]:
             return matrix.times(ray), tol * matrix.map(jnp.abs).times(ray)

@@ -20,7 +20,7 @@ _FAR = 30.0
 def recedes(program: Any, evaluation: Any, direction: Array, tol: Array) -> Array:
     """Whether the objective of a `SignomialProgram` falls to its limit along `direction`."""
     index, first = program.index, program.index.first_constraint
-    direction = _clean(direction, program.lower, program.upper, tol)
+    direction = program.as_ray(direction, tol)
     rates = index.log_monomials(program.exponents, direction)
     doubt = tol * index.log_monomials(jnp.abs(program.exponents), jnp.abs(direction))
     dead = jnp.where(program.log_coefficients == -jnp.inf, -jnp.inf, 0)
@@ -35,7 +35,7 @@ def recedes(program: Any, evaluation: Any, direction: Array, tol: Array) -> Arra
     return falls & is_allowed & (program.has_convex_constraints | is_far)
 
 
-def _clean(direction: Array, lower: Array, upper: Array, tol: Array) -> Array:
+def clean(direction: Array, lower: Array, upper: Array, tol: Array) -> Array:
     """Scale to unit length, and drop the parts that are noise or would leave the box."""
     is_blocked = jnp.where(direction < 0, jnp.isfinite(lower), jnp.isfinite(upper))
     direction = jnp.where(is_blocked, 0, direction)

@@ -8,8 +8,6 @@ from jax import Array
 from .._program.interface import ProgramInterface
 from .._program.lanes import grow_until_stable, largest, only_if, total
 
-# The gap is relative to the objective's value, unless its terms cancel to below this fraction.
-_CANCELLATION = 1e-4
 # Large multipliers bring rounding errors with them, which may loosen the check by at most this.
 _MAX_ALLOWANCE = 100.0
 # A variable this close to a bound, relative to its reach, counts towards the gap.
@@ -77,13 +75,18 @@ def _first_order_errors(
     slack = total(jnp.abs(multipliers * lagrangian.constraints))
 
     size = lagrangian.size
-    strain = _CANCELLATION * total(lagrangian.magnitude * travel) / size
+    strain = cancellation(size) * total(lagrangian.magnitude * travel) / size
     allowance = 1 + jnp.minimum(strain, _MAX_ALLOWANCE)
-    accuracy = jnp.clip(lagrangian.value, _CANCELLATION * size, size)
+    accuracy = jnp.clip(lagrangian.value, cancellation(size) * size, size)
     stationarity = total(jnp.where(is_at_bound, 0, gains)) / (allowance * size)
     gap = (slack + total(jnp.where(is_at_bound, gains, 0))) / (allowance * accuracy)
     has_wrong_sign = jnp.any((multipliers < 0) & ~program.is_equality, axis=0)
     return stationarity, jnp.where(has_wrong_sign, jnp.inf, gap)
+
+
+def cancellation(like: Array) -> float:
+    """The gap is relative to the objective's value, unless its terms cancel to below this part."""
+    return float(jnp.finfo(like).eps) ** 0.25
 
 
 def _travel(program: ProgramInterface, point: Array, gradient: Array, reach: Array) -> Array:

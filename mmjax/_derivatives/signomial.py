@@ -1,0 +1,190 @@
+"""A signomial program near its solution: displacements of log x, and rows as plain sums.
+
+The rows are linear in the coefficients, so it does not matter that one is 0 or changes sign.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._linalg.kkt import KKTMatrix, KKTPattern
+from .._model.form import SignomialForm, TermPattern
+from .._program.lanes import gather, segment_sum
+from .._program.objective import wrap
+from .._program.terms import TermIndex
+from .._solvers.outcome import Outcome
+from .conditions import Stiffness
+
+
+class LocalSignomial(NamedTuple):
+    """See `Local`."""
+
+    index: TermIndex
+    x: Array
+    point: Array
+    offsets: Array  # minus the log of the size of each term's row, or of infinity for a lost term
+    log_scales: Array  # of the rows
+    log_size: Array  # of the objective
+    is_dropped: Array
+    is_forced: Array  # the variables that were 0 before the solve began
+    multipliers: Array
+    gaps: tuple[Array, Array]
+
+    @property
+    def is_equality(self) -> Array:
+        return self.index.is_equality
+
+    @property
+    def dual_units(self) -> Array:
+        return jnp.exp(self.log_size - self.log_scales[self.index.first_constraint :])
+
+    def displacement(self, change: Array) -> Array:
+        return jnp.log1p(change / self._unit)
+
+    def change(self, displacement: Array) -> Array:
+        return self._unit * jnp.expm1(displacement)
+
+    @property
+    def _unit(self) -> Array:
+        return jnp.maximum(jnp.exp(self.point), jnp.finfo(self.point).tiny)
+
+    def _terms(self, form: SignomialForm, displacement: Array) -> Array:
+        logs = self.index.log_monomials(form.exponents, self.point + displacement) + self.offsets
+        # A term whose coefficient is 0 can be out of all proportion to its row.
+        return form.coefficients * jnp.exp(jnp.minimum(logs, 0.99 * jnp.log(jnp.finfo(logs).max)))
+
+    def _objective(self, form: SignomialForm, rows: Array) -> Array:
+        wrappers, first = self.index.wrappers, self.index.first_constraint
+        if not wrappers:
+            return rows[0]
+        wrapped = wrap(wrappers, jnp.log(rows[1:first]) + self.log_scales[1:first])
+        return rows[0] + jnp.sum(form.weights * wrapped) * jnp.exp(-self.log_size)
+
+    def values(self, form: SignomialForm, displacement: Array) -> tuple[Array, Array]:
+        rows = self.index.sum_by_row(self._terms(form, displacement))
+        return self._objective(form, rows), rows[self.index.first_constraint :]
+
+    def _slopes(self, form: SignomialForm, multipliers: Array) -> tuple[Array, Array, Array]:
+        """The terms, their parts in the Lagrangian, and the objective's curvature in its rows."""
+        terms, first = self._terms(form, jnp.zeros_like(self.point)), self.index.first_constraint
+        rows = self.index.sum_by_row(terms)[:first]
+        gradient = jax.grad(functools.partial(self._objective, form))
+        slopes, curvatures = jax.jvp(gradient, (rows,), (jnp.ones_like(rows),))
+        factors = gather(jnp.concatenate([slopes, multipliers]), self.index.term_rows)
+        return terms, factors * terms, curvatures[1:]
+
+    def pattern(self, form: SignomialForm) -> KKTPattern:
+        return _system(form.pattern).pattern
+
+    def matrix(
+        self, form: SignomialForm, multipliers: Array, is_free: Array, is_active: Array
+    ) -> KKTMatrix:
+        index, system = self.index, _system(form.pattern)
+        terms, weights, curvatures = self._slopes(form, multipliers)
+        exponents = jnp.where(gather(is_free, index.entry_variables), form.exponents, 0)
+        slopes = index.contributions(exponents, terms)
+        start, stop = system.wrapped_entries
+        wrapped = segment_sum(slopes[start:stop], system.wrapped_links, system.num_links)
+        jacobian = jnp.where(gather(is_active, system.pattern.constraint_rows), slopes[stop:], 0)
+        return KKTMatrix(
+            diagonal=jnp.zeros_like(self.point),
+            symmetric=terms[:0],
+            outer=jnp.concatenate([exponents, wrapped]),
+            outer_weights=jnp.concatenate([weights, curvatures]),
+            constraint=jacobian,
+            row_diagonal=jnp.zeros_like(multipliers),
+        )
+
+    def stiffness(self, form: SignomialForm, multipliers: Array, is_active: Array) -> Stiffness:
+        index, sizes = self.index, jnp.abs(form.exponents)
+        terms, weights, _ = self._slopes(form, multipliers)
+        counts = jnp.concatenate([jnp.zeros(index.first_constraint, bool), is_active])
+        squares = jnp.where(gather(counts, index.term_rows), terms**2, 0)
+        surrogate = index.contributions(sizes, jnp.abs(weights) * index.sum_by_term(sizes))
+        columns = index.contributions(sizes**2, squares)
+        return Stiffness(index.sum_by_variable(surrogate), index.sum_by_variable(columns))
+
+    def row_squares(self, form: SignomialForm, weights: Array) -> Array:
+        index, terms = self.index, self._terms(form, jnp.zeros_like(self.point))
+        squares = terms**2 * index.log_monomials(form.exponents**2, weights)
+        return index.sum_by_row(squares)[index.first_constraint :]
+
+    def undefined(self, form: SignomialForm) -> SignomialForm:
+        """A constraint that has vanished altogether cannot say where a new term would take x."""
+        index, first = self.index, self.index.first_constraint
+        has_positive = index.sum_by_row(jnp.maximum(form.coefficients, 0))[first:] > 0
+        has_terms = index.sum_by_row(jnp.abs(form.coefficients))[first:] > 0
+        is_tight = self.is_dropped & (has_positive | (self.is_equality & has_terms))
+        in_tight_row = gather(jnp.concatenate([jnp.zeros(first, bool), is_tight]), index.term_rows)
+        return dataclasses.replace(
+            form,
+            coefficients=in_tight_row & (form.coefficients == 0),
+            exponents=jnp.zeros(form.exponents.shape, bool),
+            weights=jnp.zeros(form.weights.shape, bool),
+            lower=self.is_forced,
+            upper=self.is_forced & (form.upper == 0),
+        )
+
+
+def localise_signomial(index: TermIndex, form: SignomialForm, outcome: Outcome) -> LocalSignomial:
+    first, point = index.first_constraint, outcome.point
+    is_forced = (outcome.x == 0) & (point == 0)
+
+    def holds(variables: Array) -> Array:
+        return index.log_monomials(jnp.maximum(form.exponents, 0), variables) > 0
+
+    lost = jnp.where(holds(is_forced), -jnp.inf, 0)
+    log_terms = jnp.log(jnp.abs(form.coefficients)) + index.log_monomials(form.exponents, point)
+    log_sides, _ = index.log_sum_by_side(log_terms + lost, form.coefficients < 0)
+    log_scales = jnp.max(log_sides, axis=1).at[0].set(outcome.log_size)
+    log_scales = jnp.where(jnp.isfinite(log_scales), log_scales, 0)
+    remains = (form.coefficients != 0) & ~holds(outcome.is_zero)
+    return LocalSignomial(
+        index=index,
+        x=outcome.x,
+        point=point,
+        offsets=lost - gather(log_scales, index.term_rows),
+        log_scales=log_scales,
+        log_size=outcome.log_size,
+        is_dropped=index.sum_by_row(remains.astype(point.dtype))[first:] == 0,
+        is_forced=is_forced,
+        multipliers=outcome.multipliers,
+        gaps=(point - jnp.log(form.lower), jnp.log(form.upper) - point),
+    )
+
+
+class _System(NamedTuple):
+    pattern: KKTPattern
+    wrapped_entries: tuple[int, int]  # the range of the wrapped rows' entries
+    wrapped_links: np.ndarray  # for each of them, its (row, variable) pair
+    num_links: int
+
+
+@functools.lru_cache(maxsize=32)
+def _system(pattern: TermPattern) -> _System:
+    """An outer product for each term and each wrapped row."""
+    count, first, num_terms = (
+        pattern.num_variables,
+        1 + len(pattern.wrappers),
+        len(pattern.term_rows),
+    )
+    rows, columns = pattern.term_rows[pattern.entry_terms], pattern.entry_variables
+    start, stop = map(int, np.searchsorted(rows, [1, first]))
+    keys = (rows[start:stop].astype(np.int64) - 1) * count + columns[start:stop]
+    links, wrapped_links = np.unique(keys, return_inverse=True)
+    entries = [
+        rows[:0],
+        rows[:0],
+        np.concatenate([pattern.entry_terms, num_terms + links // count]),
+        np.concatenate([columns, links % count]),
+        rows[stop:] - first,
+        columns[stop:],
+    ]
+    sizes = count, len(pattern.is_equality), num_terms + first - 1
+    system = KKTPattern(*sizes, *(part.astype(np.int32) for part in entries))
+    return _System(system, (start, stop), wrapped_links.astype(np.int32), len(links))

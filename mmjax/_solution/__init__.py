@@ -1,0 +1,1 @@
+"""The one entry point, and what it returns."""

@@ -1,0 +1,128 @@
+"""When to raise the penalties, when to start again, and when to give up."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._program import Program
+from ..._program.lanes import choose, largest
+from ..method import Start
+from . import elastic
+
+_PATIENCE = 30
+_MAX_RESTARTS = 6
+_RESTARTS_PER_VIEW = 3
+_SATURATED = 0.9
+_PENALTY_GROWTH = 30.0
+_MAX_PENALTY = 1e13
+_RESTART_GROWTH = 10.0
+_TRAPPED = 1e-3
+_REMOTE = 30.0
+
+
+class Attempt(NamedTuple):
+    """One run along the central path."""
+
+    number: Array
+    start: Start
+    importance: Array  # of each constraint: it multiplies the first penalty
+    emphasis: Array  # of the objective: 0 when only a feasible point is wanted
+    is_second_view: Array
+
+
+class Progress(NamedTuple):
+    """The best of an attempt so far."""
+
+    error: Array
+    objective: Array
+    idle: Array  # iterations since either improved
+
+
+class Symptoms(NamedTuple):
+    """What a step has shown."""
+
+    error: Array  # of the barrier problem's equations
+    barrier: Array
+    objective: Array
+    size: Array
+    remoteness: Array
+    has_ray: Array
+
+
+def first_attempt(start: Start) -> Attempt:
+    number, no = jnp.zeros(start.is_warm.shape, np.int32), jnp.zeros_like(start.is_warm)
+    return Attempt(
+        number, start, jnp.ones_like(start.multipliers), jnp.ones_like(start.point[0]), no
+    )
+
+
+def no_progress(like: Array) -> Progress:
+    unknown = jnp.full_like(like, jnp.inf)
+    return Progress(unknown, unknown, jnp.zeros(like.shape, np.int32))
+
+
+def track(progress: Progress, symptoms: Symptoms) -> Progress:
+    error = jnp.maximum(symptoms.error, symptoms.barrier)
+    is_lower = symptoms.objective < progress.objective - 1e-3 * symptoms.size
+    is_closer = error < 0.9 * progress.error
+    return Progress(
+        jnp.where(is_closer, error, progress.error),
+        jnp.where(is_lower, symptoms.objective, progress.objective),
+        jnp.where(is_closer | is_lower, 0, progress.idle + 1),
+    )
+
+
+def _saturation(pairs: elastic.Pairs, penalties: Array) -> Array:
+    """The least penalty that a multiplier has reached, or infinity."""
+    is_saturated = jnp.abs(pairs.multipliers) > _SATURATED * penalties
+    return jnp.min(jnp.where(is_saturated, penalties, jnp.inf), axis=0, initial=jnp.inf)
+
+
+def penalty_growth(pairs: elastic.Pairs, penalties: Array, symptoms: Symptoms) -> Array:
+    """The penalties grow once the elastic program is nearly solved and still needs its excess."""
+    reached, greatest = _saturation(pairs, penalties), largest(penalties)
+    is_settled = symptoms.error < jnp.maximum(10 * symptoms.barrier, 1e-4 * greatest)
+    is_too_low = jnp.isfinite(reached) & is_settled & (symptoms.barrier < 1e-2 * reached)
+    return jnp.where(is_too_low & (greatest < _MAX_PENALTY), _PENALTY_GROWTH, 1)
+
+
+def next_attempt(
+    program: Program,
+    attempt: Attempt,
+    here: Start,
+    pairs: elastic.Pairs,
+    penalties: Array,
+    progress: Progress,
+    symptoms: Symptoms,
+) -> tuple[Attempt, Array, Array]:
+    """The attempt that is to follow, whether to begin it now, and whether to give up instead."""
+    slack, excess, *_ = elastic.split(pairs.primal, len(penalties))
+    excess = jnp.where(program.is_equality, jnp.abs(excess - slack), excess - slack)
+    is_violated = largest(excess) > 1e-2
+    is_stalled = progress.idle > _PATIENCE
+    is_escaping = is_violated & (symptoms.remoteness > _REMOTE)
+    wants_feasibility = symptoms.has_ray & (attempt.emphasis > 0)
+
+    # A nonconvex violation has local minima. The way out is to come again from the start, and
+    # give more weight to the constraints that were left violated.
+    reached = _saturation(pairs, penalties)
+    is_trapped = is_violated & jnp.isfinite(reached) & (symptoms.barrier < _TRAPPED * reached)
+    is_trapped &= ~program.has_convex_constraints & (attempt.number < _MAX_RESTARTS - 1)
+    is_heavier = is_escaping | (is_trapped & (excess > 1e-3))
+
+    number = attempt.number + 1
+    is_nearly_solved = is_stalled & (progress.error < 1e-5 * symptoms.size) & ~attempt.start.is_warm
+    anchor = Start(program.anchor, 0 * here.multipliers, is_stalled & False, is_stalled & False)
+    again = choose(is_trapped & ~attempt.start.is_warm, attempt.start, anchor)
+    following = Attempt(
+        number=number,
+        start=choose(is_nearly_solved & ~wants_feasibility, here, again),
+        importance=attempt.importance * jnp.where(is_heavier, _RESTART_GROWTH, 1),
+        emphasis=jnp.where(wants_feasibility, 0, attempt.emphasis),
+        is_second_view=attempt.is_second_view ^ (is_stalled | (number == _RESTARTS_PER_VIEW + 1)),
+    )
+    is_over = is_stalled | is_escaping | is_trapped | wants_feasibility
+    has_tries_left = number <= _MAX_RESTARTS
+    return following, is_over & has_tries_left, is_over & ~has_tries_left

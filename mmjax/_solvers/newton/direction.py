@@ -1,0 +1,202 @@
+"""The Newton system of the elastic program: factorised until it is convex, then solved."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._linalg.kkt import Factor, KKTMatrix, KKTSolver
+from ..._program.lanes import choose, largest, total
+from .chart import Model, Repulsion
+from .elastic import Pairs, longest_step, mean_product, split
+
+_FIRST_SHIFT = 1e-4
+_SHIFT_GROWTH = 8.0
+_SHIFT_DECAY = 3.0
+_MAX_FACTORISATIONS = 40
+_REGULARISATION = 1.0
+_DUAL_REGULARISATION = 10.0
+_LARGE_MULTIPLIER = 100.0
+_MAX_REFINEMENTS = 3
+_REFINED = 1e-3
+
+
+class System(NamedTuple):
+    """Everything in the Newton equations but the products to aim for."""
+
+    model: Model
+    pairs: Pairs
+    repulsion: Repulsion
+    dual_residual: Array
+    primal_residual: Array
+    count: Array  # of the pairs that exist
+
+
+class Factorised(NamedTuple):
+    matrix: KKTMatrix
+    factor: Factor
+    shift: Array  # the last one that was needed
+
+
+class Direction(NamedTuple):
+    step: Array
+    pairs: Pairs
+    barrier: Array
+
+
+class Centring(NamedTuple):
+    """The limits on the barrier parameter that the predictor chooses."""
+
+    least: Array
+    is_cautious: Array  # the last step was short, so the predictor is not to be trusted
+
+
+def factorise(
+    solver: KKTSolver,
+    system: System,
+    damping: Array,
+    is_fixed: Array,
+    last_shift: Array,
+    may_majorize: Array,
+    is_running: Array,
+) -> Factorised:
+    """Try the exact Hessian, then the convex majorizer's, then ever larger shifts of the diagonal."""
+    model, (primal, dual, multipliers) = system.model, system.pairs
+    stiffness = split(dual / primal, len(multipliers))
+    diagonal = (stiffness.lower + stiffness.upper) * model.stretch**2 + damping + is_fixed
+    row_diagonal = jnp.where(stiffness.slack > 0, 1 / stiffness.slack + 1 / stiffness.excess, 1)
+
+    # The regularisation keeps pace with the multipliers, or it would stop them from growing.
+    strength = largest(jnp.abs(multipliers)) / _LARGE_MULTIPLIER
+    tiny = _REGULARISATION * float(jnp.finfo(primal).eps) ** 0.575
+    primal_floor = tiny * jnp.maximum(strength, jnp.minimum(model.size, 1))
+    dual_floor = _DUAL_REGULARISATION * tiny / jnp.maximum(strength, 1)
+
+    def matrix(is_majorized: Array, shift: Array, row_shift: Array | float) -> KKTMatrix:
+        weights = jnp.where(is_majorized, model.curvature.convex_weights, model.curvature.weights)
+        return model.matrix(diagonal + shift * model.metric, weights, row_diagonal + row_shift)
+
+    def attempt(carry: tuple[Array, Array, Array, Factor]) -> tuple[Array, Array, Array, Factor]:
+        count, is_majorized, shift, factor = carry
+        has_failed = (count > 0) & ~factor.is_convex
+        first = jnp.where(last_shift > 0, last_shift / _SHIFT_DECAY, _FIRST_SHIFT * model.size)
+        larger = jnp.where(shift > 0, _SHIFT_GROWTH * shift, jnp.maximum(first, primal_floor))
+        shift = jnp.where(has_failed & (is_majorized | ~may_majorize), larger, shift)
+        is_majorized |= has_failed & may_majorize
+        factor = solver.factorize(matrix(is_majorized, shift + primal_floor, dual_floor))
+        return count + 1, is_majorized, shift, factor
+
+    def is_unfinished(carry: tuple[Array, Array, Array, Factor]) -> Array:
+        count, *_, factor = carry
+        return (count == 0) | (
+            jnp.any(is_running & ~factor.is_convex) & (count < _MAX_FACTORISATIONS)
+        )
+
+    no, zero = jnp.zeros_like(is_running), jnp.zeros_like(last_shift)
+    blank = jax.eval_shape(solver.factorize, matrix(no, zero, 0))
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), blank)
+    _, is_majorized, shift, factor = lax.while_loop(
+        is_unfinished, attempt, (np.int32(0), no, zero, blank)
+    )
+    return Factorised(
+        matrix(is_majorized, shift, 0), factor, jnp.where(shift > 0, shift, last_shift)
+    )
+
+
+class _Pass(NamedTuple):
+    number: Array
+    targets: Array  # for the products
+    barrier: Array
+    solution: tuple[Array, Array]
+    remainder: tuple[Array, Array]
+    is_refined: Array
+
+
+def find_direction(
+    solver: KKTSolver, system: System, factorised: Factorised, centring: Centring, is_running: Array
+) -> Direction:
+    """Mehrotra's predictor and corrector, then iterative refinement.
+
+    Each pass solves for what the last one left over, so the corrector refines the predictor too.
+    """
+
+    def improve(last: _Pass) -> _Pass:
+        change = solver.solve(factorised.factor, *last.remainder)
+        added = (last.solution[0] + change[0], last.solution[1] + change[1])
+        solution = choose(last.is_refined, last.solution, added)
+        targets, barrier = lax.cond(
+            last.number == 0,
+            lambda: _correct(system, solution, centring),
+            lambda: (last.targets, last.barrier),
+        )
+        wanted = _right_hand_side(system, targets, barrier)
+        reached = solver.multiply(factorised.matrix, *solution)
+        remainder = (wanted[0] - reached[0], wanted[1] - reached[1])
+        is_small = _is_negligible(system, remainder, barrier)
+        is_refined = last.is_refined | (is_small & (last.number > 0))
+        return _Pass(last.number + 1, targets, barrier, solution, remainder, is_refined)
+
+    def is_unfinished(last: _Pass) -> Array:
+        return jnp.any(is_running & ~last.is_refined) & (last.number < 2 + _MAX_REFINEMENTS)
+
+    targets, barrier = jnp.zeros_like(system.pairs.primal), jnp.zeros_like(centring.least)
+    wanted = _right_hand_side(system, targets, barrier)
+    nothing = (jnp.zeros_like(wanted[0]), jnp.zeros_like(wanted[1]))
+    first = _Pass(jnp.int32(0), targets, barrier, nothing, wanted, jnp.zeros_like(is_running))
+    last = lax.while_loop(is_unfinished, improve, first)
+    return Direction(last.solution[0], _expand(system, last.targets, *last.solution), last.barrier)
+
+
+def _is_negligible(system: System, remainder: tuple[Array, Array], barrier: Array) -> Array:
+    """Whether the linear solve's error is small beside the error that the step is to remove."""
+    residuals = (system.dual_residual, system.primal_residual)
+    primal, dual = (
+        largest(jnp.abs(left)) <= _REFINED * (largest(jnp.abs(before)) + barrier)
+        for left, before in zip(remainder, residuals, strict=True)
+    )
+    return primal & dual
+
+
+def _correct(
+    system: System, predictor: tuple[Array, Array], centring: Centring
+) -> tuple[Array, Array]:
+    """The products to aim for, and the barrier parameter, given the step that aims for 0."""
+    primal, dual, _ = system.pairs
+    step = _expand(system, jnp.zeros_like(primal), *predictor)
+    lengths = longest_step(primal, step.primal, 1.0), longest_step(dual, step.dual, 1.0)
+    now = mean_product(primal, dual, system.count)
+    predicted = total((primal + lengths[0] * step.primal) * (dual + lengths[1] * step.dual))
+    ratio = jnp.where(now > 0, jnp.minimum(predicted / system.count / now, 1), 0) ** 3
+    ratio = jnp.where(centring.is_cautious, jnp.maximum(ratio, 0.5), ratio)
+    barrier = jnp.maximum(ratio * now, centring.least)
+    trust = jnp.where(centring.is_cautious, 0, jnp.minimum(*lengths))
+    return barrier - trust * step.primal * step.dual, barrier
+
+
+def _right_hand_side(system: System, targets: Array, barrier: Array) -> tuple[Array, Array]:
+    primal, dual, multipliers = system.pairs
+    shortfall = jnp.where(dual > 0, targets - primal * dual, 0)
+    forces = split(shortfall / primal, len(multipliers))
+    moves = split(shortfall / jnp.where(dual > 0, dual, 1), len(multipliers))
+    push = (
+        forces.lower - forces.upper
+    ) * system.model.stretch - barrier * system.repulsion.gradient
+    return push - system.dual_residual, moves.excess - moves.slack - system.primal_residual
+
+
+def _expand(system: System, targets: Array, step: Array, multiplier_step: Array) -> Pairs:
+    """The steps of the quantities that the system has eliminated."""
+    primal, dual, multipliers = system.pairs
+    rows, exists = 2 * len(multipliers), dual > 0
+    shortfall, gap_step = targets - primal * dual, step * system.model.stretch
+    row_duals = jnp.concatenate([multiplier_step, -multiplier_step])
+    row_primals = (shortfall[:rows] - primal[:rows] * row_duals) / dual[:rows]
+    bound_primals = jnp.concatenate([gap_step, -gap_step])
+    bound_duals = (shortfall[rows:] - dual[rows:] * bound_primals) / primal[rows:]
+    return Pairs(
+        jnp.where(exists, jnp.concatenate([row_primals, bound_primals]), 0),
+        jnp.where(exists, jnp.concatenate([row_duals, bound_duals]), 0),
+        jnp.where(exists[: rows // 2], multiplier_step, 0),
+    )

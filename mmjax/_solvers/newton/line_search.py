@@ -1,0 +1,88 @@
+"""Backtracking on an exact merit function for the barrier problem."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._program import Program
+from ..._program.lanes import choose, total
+from . import elastic
+from .chart import Chart
+from .direction import Direction, System
+
+_SUFFICIENT_DECREASE = 1e-4
+_MAX_TRIALS = 16
+
+
+class Merit(NamedTuple):
+    """`emphasis * objective + costs'primal + barrier terms + weights'|residual|`."""
+
+    emphasis: Array
+    costs: Array
+    weights: Array  # each above its multiplier, which makes Newton's step a descent direction
+    barrier: Array
+
+
+class Trial(NamedTuple):
+    length: Array
+    evaluation: Any
+    primal: Array
+    is_accepted: Array
+
+
+def search(
+    program: Program,
+    chart: Chart,
+    evaluation: Any,
+    system: System,
+    direction: Direction,
+    merit: Merit,
+    longest: Array,
+    is_running: Array,
+) -> Trial:
+    """The first acceptable point, or the current one with a length of 0."""
+    primal, primal_step = system.pairs.primal, direction.pairs.primal
+    objective, _ = chart.values(program, evaluation)
+    infeasibility = total(merit.weights * jnp.abs(system.primal_residual))
+    gradient = system.model.objective_gradient + merit.barrier * system.repulsion.gradient
+    slope = total(gradient * direction.step) - infeasibility
+    slope += total((merit.costs - merit.barrier / primal) * primal_step)
+    noise = jnp.abs(objective) + system.model.size + total(merit.weights)
+    noise *= 16 * jnp.finfo(primal).eps
+
+    def attempt(length: Array) -> Trial:
+        trial = program.evaluate(chart.move(program, evaluation.point, length * direction.step))
+        new_objective, constraints = chart.values(program, trial)
+        moved = _settle_slacks(program, constraints, primal + length * primal_step, merit)
+        repulsion = chart.repulsion(program, trial.point).value - system.repulsion.value
+        change = merit.emphasis * (new_objective - objective) + merit.barrier * repulsion
+        change += total(merit.costs * (moved - primal) - merit.barrier * jnp.log(moved / primal))
+        change += total(merit.weights * jnp.abs(elastic.residual(program, constraints, moved)))
+        wanted = _SUFFICIENT_DECREASE * length * jnp.minimum(slope, 0) + noise
+        return Trial(
+            length, trial, moved, jnp.isfinite(change) & (change - infeasibility <= wanted)
+        )
+
+    def backtrack(carry: tuple[Array, Array, Trial]) -> tuple[Array, Array, Trial]:
+        count, length, found = carry
+        trial = attempt(length)
+        found = choose(trial.is_accepted & ~found.is_accepted, trial, found)
+        return count + 1, length / jnp.where(count < 4, 2, 8), found
+
+    def is_unfinished(carry: tuple[Array, Array, Trial]) -> Array:
+        count, _, found = carry
+        # A corrector can point uphill, and then short steps are no better than long ones.
+        limit = jnp.where(slope < 0, _MAX_TRIALS, 3)
+        return jnp.any(is_running & ~found.is_accepted & (count < limit))
+
+    nowhere = Trial(jnp.zeros_like(longest), evaluation, primal, jnp.zeros_like(is_running))
+    return lax.while_loop(is_unfinished, backtrack, (jnp.int32(0), longest, nowhere))[2]
+
+
+def _settle_slacks(program: Program, constraints: Array, primal: Array, merit: Merit) -> Array:
+    """Move each inequality's slack to where the merit is least, so that curvature costs less."""
+    slack, excess, *_ = elastic.split(primal, len(constraints))
+    settled = jnp.maximum(excess - constraints, jnp.minimum(slack, merit.barrier / merit.weights))
+    slack = jnp.where(program.is_equality | program.is_vacuous, slack, settled)
+    return jnp.concatenate([slack, primal[len(slack) :]])

@@ -1,0 +1,121 @@
+"""The end of a run, in terms of the form that was given: presolve undone."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._program import Form, Program, SignomialProgram
+from .._program.lanes import choose
+from .driver import NEARLY_FEASIBLE, History, Run
+from .optimality import Residuals
+from .status import Status
+
+# A variable without influence has run off once it is this far from the anchor in the log.
+_LOG_FAR = 7.0
+
+
+class Outcome(NamedTuple):
+    """All is finite but the residuals, the history and an invalid lane's objective."""
+
+    status: Array
+    iterations: Array
+    residuals: Residuals
+    history: History | None
+    x: Array
+    objective: Array
+    log_size: Array  # of the objective
+    point: Array
+    multipliers: Array  # of every constraint: they prove it if the status is INFEASIBLE
+    warm_multipliers: Array  # of the presolved program
+    forces: Array  # the Lagrangian's gradient, which the box takes up
+    ray: Array
+    vanishing: Array
+    diverging: Array
+    is_zero: Array  # where the solution is to be thought of as exactly 0
+    reach: Array
+
+
+def conclude(program: Program, form: Form, run: Run, tol: Array) -> Outcome:
+    point, multipliers, _, verdict = run.best
+    is_infeasible, is_invalid = run.status == Status.INFEASIBLE, run.status == Status.INVALID_INPUT
+    multipliers = jnp.where(program.is_contradictory, program.is_impossible, multipliers)
+    evaluation = program.evaluate(point)
+    lagrangian = program.lagrangian(evaluation, multipliers)
+    separation = program.separation(evaluation, multipliers)
+    gradient = jnp.where(is_infeasible, separation.gradient, lagrangian.gradient)
+    on_lower, on_upper = _forces_on_box(program, point, gradient, lagrangian.reach, is_infeasible)
+
+    x = jnp.clip(program.to_x(point), form.lower, form.upper)
+    x = jnp.where(verdict.needs_zeros & verdict.negligible, 0, x)
+    is_zero = verdict.negligible | (x == 0)
+    ray = jnp.where(run.status == Status.UNBOUNDED, program.as_ray(run.ray, tol), 0)
+    if isinstance(program, SignomialProgram):
+        log_size = evaluation.parts.log_size
+        has_no_influence = lagrangian.magnitude < jnp.sqrt(tol) / 10
+        offsets = jnp.where(has_no_influence, point - program.anchor, 0)
+        is_pushed = gradient > lagrangian.magnitude / 2
+        vanishing = (program.lower == -jnp.inf) & (offsets < -_LOG_FAR)
+        is_zero |= vanishing & is_pushed
+        vanishing |= (x == 0) | (verdict.negligible & (point < program.anchor - _LOG_FAR))
+        diverging = (program.upper == jnp.inf) & (offsets > _LOG_FAR)
+    else:
+        log_size = jnp.log(lagrangian.size)
+        vanishing = (program.lower == 0) & (x <= NEARLY_FEASIBLE * tol * lagrangian.reach)
+        diverging = jnp.zeros_like(vanishing)
+
+    is_solved = run.status == Status.SOLVED
+    fields = dict(
+        x=x,
+        log_size=log_size,
+        point=point,
+        multipliers=program.all_multipliers(multipliers, on_lower, on_upper),
+        warm_multipliers=jnp.where(is_solved, multipliers, 0),
+        forces=gradient,
+        reach=lagrangian.reach,
+    )
+    return Outcome(
+        status=run.status,
+        iterations=run.iterations,
+        residuals=verdict.residuals,
+        history=run.history,
+        objective=jnp.where(is_invalid, jnp.nan, evaluation.objective),
+        ray=ray,
+        vanishing=jnp.where(is_solved, vanishing, ray < 0),
+        diverging=jnp.where(is_solved, diverging, ray > 0),
+        is_zero=is_zero,
+        **{name: _finite(value, is_invalid, name == "x") for name, value in fields.items()},
+    )
+
+
+def _finite(values: Array, is_invalid: Array, otherwise: bool) -> Array:
+    """A failed lane's NaN would get past the user's mask, into gradients that the lanes share."""
+    return jnp.where(jnp.isfinite(values) & ~is_invalid, values, int(otherwise))
+
+
+def _forces_on_box(
+    program: Program, point: Array, gradient: Array, reach: Array, is_infeasible: Array
+) -> tuple[Array, Array]:
+    """The gradient counts as a force on the bound that it pushes towards, if that is near."""
+    below, above = (point - program.lower) / reach, (program.upper - point) / reach
+    on_lower = jnp.where(is_infeasible | (gradient > below), jnp.maximum(gradient, 0), 0)
+    on_upper = jnp.where(is_infeasible | (-gradient > above), jnp.maximum(-gradient, 0), 0)
+    crossed = program.is_crossed.astype(gradient.dtype)
+    return choose(program.is_contradictory, (crossed, crossed), (on_lower, on_upper))
+
+
+def best_outcome(outcomes: Outcome, tol: Array) -> Array:
+    """The index of the answer among the outcomes of several starts.
+
+    A proof comes first. Then the best feasible point, with a little favour for those that passed
+    the check, and failing that the least infeasible.
+    """
+    status, violations = outcomes.status, outcomes.residuals.feasibility
+    is_proof = (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
+    is_feasible = violations <= NEARLY_FEASIBLE * tol
+    accuracy = jnp.minimum(jnp.abs(outcomes.objective), jnp.exp(outcomes.log_size))
+    favour = 10 * NEARLY_FEASIBLE * tol * jnp.maximum(accuracy, 1e-4 * jnp.exp(outcomes.log_size))
+    values = outcomes.objective - jnp.where(status == Status.SOLVED, favour, 0)
+    feasible = jnp.argmin(jnp.where(is_feasible, values, jnp.inf))
+    fallback = jnp.where(jnp.any(is_feasible), feasible, jnp.argmin(violations))
+    return jnp.where(jnp.any(is_proof), jnp.argmax(is_proof), fallback)

@@ -1,0 +1,62 @@
+"""From a standard form to an outcome, for any method and any number of starts."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array, lax
+
+from .._program import Form, Plan, prepare
+from .batching import with_lanes
+from .driver import Watch, drive
+from .method import Method
+from .outcome import Outcome, best_outcome, conclude
+from .starts import Guess, draw_quantiles, make_start
+
+
+class Plans(NamedTuple):
+    program: Plan
+    method: Any
+
+
+class Limits(NamedTuple):
+    tol: Array
+    max_iters: Array
+
+
+def run(
+    method: Method,
+    watch: Watch,
+    starts: int,
+    plans: Plans,
+    form: Form,
+    guess: Guess,
+    limits: Limits,
+    seed: Array,
+) -> Outcome:
+    # Under the caller's jit the plans are constants, which XLA would spend seconds on folding.
+    plans = lax.optimization_barrier(plans)
+    run_once = functools.partial(_run_once, method, watch)
+    if method.has_lanes:
+        run_once = with_lanes(run_once)
+    if starts == 1:
+        return run_once(plans, (form, guess, limits))
+
+    def from_random(quantiles: Array) -> Outcome:
+        return run_once(plans, (form, guess._replace(quantiles=quantiles), limits))
+
+    outcomes = jax.vmap(from_random)(draw_quantiles(seed, starts, guess.x))
+    best = best_outcome(outcomes, limits.tol)
+    return jax.tree.map(lambda leaf: leaf[best], outcomes)
+
+
+def _run_once(
+    method: Method, watch: Watch, plans: Plans, data: tuple[Form, Guess, Limits]
+) -> Outcome:
+    form, guess, (tol, max_iters) = data
+    program = prepare(plans.program, form)
+    program = program.anchored(method.anchor(plans.method, program))
+    start, is_bad_start = make_start(program, guess)
+    is_invalid = program.is_invalid | is_bad_start | ~(tol > 0)
+    result = drive(method, plans.method, program, start, is_invalid, tol, max_iters, watch)
+    return conclude(program, form, result, tol)
