@@ -67,10 +67,20 @@ class TermIndex:
 
     def sum_by_side(self, terms: Array, is_negative: Array) -> Array:
         """The sums over each row's positive and negative terms, in axis 1."""
-        return self.sum_by_row(split_sides(terms, is_negative, 0))
+        return self._by_side(segment_sum, 0, terms, is_negative)
 
     def max_by_side(self, terms: Array, is_negative: Array) -> Array:
-        return segment_max(split_sides(terms, is_negative, -jnp.inf), self.term_rows, self.num_rows)
+        return self._by_side(segment_max, -jnp.inf, terms, is_negative)
+
+    def _by_side(self, reduce: Any, empty: float, terms: Array, is_negative: Array) -> Array:
+        rows, count = self.term_rows, self.num_rows
+        if count == 1:
+            sides = jnp.where(is_negative, empty, terms), jnp.where(is_negative, terms, empty)
+            return jnp.stack([reduce(side, rows, count) for side in sides], axis=1)
+        if terms.ndim == is_negative.ndim == 1:
+            # Without lanes each side can be a segment of its own, which halves the work.
+            return reduce(terms, 2 * rows + is_negative, 2 * count).reshape(count, 2)
+        return reduce(split_sides(terms, is_negative, empty), rows, count)
 
     def own_side(self, sides: Array, is_negative: Array) -> Array:
         """For each term, the value of its side of its row."""

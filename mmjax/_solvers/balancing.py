@@ -16,6 +16,8 @@ from .._program.signomial import SignomialProgram
 _EQUALITY_WEIGHT = 100.0
 _LONE_BOUND_WEIGHT = 0.1
 _MAX_ITERS = 100
+# Above this many entries the start may be off by about this much in the log, to save passes.
+_MANY_ENTRIES, _ROUGHLY = 10_000, 0.1
 
 
 class Balance(NamedTuple):
@@ -74,5 +76,8 @@ def balance_iteratively(program: SignomialProgram) -> Array:
 
     squares = index.contributions(program.exponents**2, balance.term_weights)
     diagonal = balance.diagonal + index.sum_by_variable(squares)
-    point, _ = cg(multiply, balance.rhs, tol=1e-6, maxiter=_MAX_ITERS, M=lambda r: r / diagonal)
+    slack = _ROUGHLY * jnp.linalg.norm(diagonal) if len(squares) > _MANY_ENTRIES else 0.0
+    point, _ = cg(
+        multiply, balance.rhs, tol=1e-6, atol=slack, maxiter=_MAX_ITERS, M=lambda r: r / diagonal
+    )
     return jnp.clip(point, program.lower, program.upper)

@@ -20,7 +20,7 @@ from .quadratic import QuadraticSurrogate
 from .signomial import SignomialSurrogate
 
 _MAX_STAGE_LENGTH = 300
-_CHECK_INTERVAL = 16  # the check costs about a step, so it is otherwise kept for likely points
+_CHECK_INTERVAL = 25  # the check costs about a step, so it is otherwise kept for likely points
 _MAX_DRIFT = 3.0  # of the log of the objective's size from that of its scale
 _NEARLY_FEASIBLE = 1e-2
 
@@ -124,7 +124,7 @@ class MM(method.Method):
             multipliers=new.pull.duals / jnp.where(feedback.has_ray, 1, new.pull.objective),
             direction=direction,
             runs_away=runs_away & ~feedback.has_ray,
-            is_candidate=(promise <= 10 * feedback.tol) | (trail.count % _CHECK_INTERVAL == 0),
+            is_candidate=(promise <= 2 * feedback.tol) | (trail.count % _CHECK_INTERVAL == 0),
             is_finished=is_last | patience.is_exhausted,
         )
         state = state._replace(iterate=new, memory=memory, patience=patience, trail=trail)

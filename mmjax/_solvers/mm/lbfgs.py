@@ -1,6 +1,7 @@
 """Limited-memory BFGS, seeded with the majorizer's curvature."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -115,11 +116,12 @@ def _remember(pairs: _Pairs, old: Iterate, new: Iterate) -> _Pairs:
     gain = jnp.maximum(product / dot(free_change, free_change / new.curvature), 1)
 
     slot = pairs.count % len(pairs.products)
-    steps = pairs.steps.at[slot].set(jnp.where(useful, step, 0))
+    write = functools.partial(lax.dynamic_update_index_in_dim, index=slot)
+    steps = write(pairs.steps, jnp.where(useful, step, 0), axis=0)
     return pairs._replace(
         steps=steps,
-        changes=pairs.changes.at[slot].set(change),
-        products=pairs.products.at[:, slot].set(dot(steps, free_change)),
+        changes=write(pairs.changes, change, axis=0),
+        products=write(pairs.products, dot(steps, free_change), axis=1),
         gain=jnp.where(useful & jnp.isfinite(gain), gain, pairs.gain),
         count=pairs.count + 1,
     )
