@@ -11,6 +11,7 @@ from jax.scipy.linalg import solve_triangular
 from ..._program.lanes import largest
 from .accelerators import Accelerator, require_count
 from .merit import Iterate, Merit, dot
+from .radial import Radial
 from .search import search
 
 
@@ -58,7 +59,7 @@ class LBFGS(Accelerator):
     def step(self, merit: Merit, iterate: Iterate, memory: _Pairs) -> tuple[Iterate, _Pairs]:
         memory = _restrict(memory, merit.room(iterate) > 0)
         reach = merit.surrogate.reach(iterate.evaluation)
-        direction = _direction(memory, iterate, reach)
+        direction = _direction(merit, memory, iterate, reach)
         new = search(merit, iterate, direction, longest=reach / largest(jnp.abs(direction)))
         return new, _remember(memory, iterate, new)
 
@@ -92,17 +93,27 @@ def _inverse_products(pairs: _Pairs) -> Array:
     return solve_triangular(products, identity * useful)[ages][:, ages]
 
 
-def _direction(pairs: _Pairs, iterate: Iterate, reach: Array) -> Array:
-    gradient = jnp.where(pairs.free, iterate.gradient, 0)
-    seed = jnp.where(pairs.free, 1 / iterate.curvature, 0)
+def _apply_inverse(pairs: _Pairs, seed: Array, gradient: Array) -> Array:
     inverse = _inverse_products(pairs)
     along = dot(inverse, dot(pairs.steps, gradient))
     seeded = pairs.gain * seed * (gradient - dot(along, pairs.changes))
     correction = dot(jnp.diag(pairs.products) * along - dot(pairs.changes, seeded), inverse)
-    direction = jnp.where(pairs.free, -seeded - dot(correction, pairs.steps), 0)
+    return jnp.where(pairs.free, seeded + dot(correction, pairs.steps), 0)
 
-    # Clipping, unlike scaling, does not let one negligible variable hold back all the others.
-    direction = jnp.clip(direction, -reach, reach)
+
+def _direction(merit: Merit, pairs: _Pairs, iterate: Iterate, reach: Array) -> Array:
+    point, gradient = iterate.point, jnp.where(pairs.free, iterate.gradient, 0)
+    seed = jnp.where(pairs.free, 1 / iterate.curvature, 0)
+    inverse = functools.partial(_apply_inverse, pairs, seed)
+    product = merit.surrogate.radial_product(iterate)
+    if product is None:
+        # Clipping, unlike scaling, does not let one negligible variable hold back all the others.
+        direction = jnp.clip(-inverse(gradient), -reach, reach)
+    else:
+        radial = Radial.of(point, product, pairs.free)
+        direction = -radial.update(inverse, gradient)
+        inside = radial.project(point + direction, iterate.curvature, merit.clip) - point
+        direction = jnp.where(dot(gradient, inside) < 0, inside, direction)
     return jnp.where(dot(gradient, direction) < 0, direction, -seed * gradient)
 
 

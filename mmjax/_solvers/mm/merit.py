@@ -97,6 +97,10 @@ class Surrogate(Protocol):
         """Where in the box the surrogate that touches the merit at `iterate` is least."""
         ...
 
+    def radial_product(self, iterate: Iterate) -> Array | None:
+        """The Hessian times the point, if the merit is one quadratic."""
+        ...
+
     def reach(self, evaluation: Any) -> Array:
         """How far any coordinate may move in one step."""
         ...

@@ -92,6 +92,9 @@ class QuadraticSurrogate:
         point = jnp.maximum(iterate.point * jnp.minimum(ratio, _MAX_RATIO), revived)
         return jnp.clip(point, self.program.lower, self.program.upper)
 
+    def radial_product(self, iterate: Iterate) -> Array | None:
+        return None if len(iterate.excess) > 0 else iterate.gradient - self.slope_at_zero
+
     def reach(self, evaluation: QuadraticEvaluation) -> Array:
         return jnp.full_like(evaluation.objective, jnp.inf)
 

@@ -124,6 +124,9 @@ class SignomialSurrogate:
         imbalance = functools.partial(_imbalance, self.majorize(iterate))
         return point + find_roots(imbalance, lower, upper)
 
+    def radial_product(self, iterate: Iterate) -> None:
+        return None
+
     def reach(self, evaluation: SignomialEvaluation) -> Array:
         parts = evaluation.parts
         fall = jnp.sum(parts.slopes[0]) * (self.program.typical[0] - parts.log_size)

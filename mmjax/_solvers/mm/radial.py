@@ -1,0 +1,54 @@
+"""The curvature of a quadratic objective along the ray through the point, which comes free.
+
+The gradient is `Hx + v`, so every point gives the exact secant pair `(x, Hx)`. It matters when `H`
+has nonnegative entries, as for spectra, images and kernels. One eigenvalue then dwarfs the rest,
+`Hx` is nearly its eigenvector, and any step that ignores it overshoots.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .merit import dot
+
+_PROJECTION_STEPS = 4
+
+
+class Radial(NamedTuple):
+    """The pair, scaled so that its product is 1; or zeros, which change nothing."""
+
+    step: Array
+    change: Array
+
+    @classmethod
+    def of(cls, point: Array, product: Array, free: Array) -> "Radial":
+        """`product` is `Hx`. The pair is of use only if all that is not free is zero."""
+        curvature = dot(point, product)
+        is_curved = curvature > 1e-2 * dot(point, jnp.abs(product))
+        scale = jnp.where(is_curved & jnp.all(free | (point == 0)), lax.rsqrt(curvature), 0)
+        return cls(scale * point, jnp.where(free, scale * product, 0))
+
+    def update(self, inverse: Callable[[Array], Array], gradient: Array) -> Array:
+        """Apply an inverse Hessian to `gradient`, after a BFGS update with this pair."""
+        along = dot(self.step, gradient)
+        result = inverse(gradient - along * self.change)
+        return result + (along - dot(self.change, result)) * self.step
+
+    def project(self, target: Array, curvature: Array, clip: Callable[[Array], Array]) -> Array:
+        """The point of the box nearest to `target` in the metric `diag(curvature) + yy'`.
+
+        What clipping adds along `y`, the change, is taken back from the other coordinates. How much
+        is the root of a piecewise linear function. (Becker and Fadili, "A quasi-Newton proximal
+        splitting method", 2012.)
+        """
+        give = self.change / curvature
+
+        def newton(_: Array, shift: Array) -> Array:
+            moved = target - shift * give
+            slope = 1 + dot(self.change, jnp.where(clip(moved) == moved, give, 0))
+            return shift - (shift - dot(self.change, clip(moved) - target)) / slope
+
+        shift = lax.fori_loop(0, _PROJECTION_STEPS, newton, jnp.zeros((), target.dtype))
+        return clip(target - shift * give)
