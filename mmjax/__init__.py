@@ -1,5 +1,6 @@
 """Geometric, signomial and nonnegative quadratic programming in pure JAX."""
 
+from . import plot
 from ._model.constraint import Constraint
 from ._model.expression import Expression, concatenate, stack
 from ._model.files import load, save
@@ -9,6 +10,7 @@ from ._model.problem import Problem
 from ._model.qp import QP
 from ._reports.bridges.cvxpy import from_cvxpy
 from ._reports.bridges.gpkit import from_gpkit
+from ._reports.diagnosis import Diagnosis, diagnose
 from ._solution.solution import Solution
 from ._solution.solve import solve
 from ._solvers.mm import LBFGS, MM, AugmentedLagrangian, Penalty, QuasiNewton, Squarem
@@ -21,6 +23,7 @@ __all__ = [
     "QP",
     "AugmentedLagrangian",
     "Constraint",
+    "Diagnosis",
     "Expression",
     "Newton",
     "Parameter",
@@ -34,6 +37,7 @@ __all__ = [
     "Variable",
     "concatenate",
     "concave",
+    "diagnose",
     "from_cvxpy",
     "from_gpkit",
     "load",
@@ -41,6 +45,7 @@ __all__ = [
     "maximize",
     "maximum",
     "minimum",
+    "plot",
     "prod",
     "save",
     "solve",

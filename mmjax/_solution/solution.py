@@ -12,6 +12,8 @@ from .._solvers.driver import History
 from .._solvers.method import Method
 from .._solvers.optimality import Residuals
 from .._solvers.status import Status
+from .display import as_html, as_text
+from .summary import summarise
 
 
 class Certificate(NamedTuple):
@@ -97,3 +99,9 @@ class Solution:
     def dual(self, label: str) -> Array:
         """The `duals` of the constraint with this label, in its shape."""
         return self.duals[..., self._layout.constraint_rows(label)]
+
+    def __repr__(self) -> str:
+        return as_text(summarise(self))
+
+    def _repr_html_(self) -> str:
+        return as_html(summarise(self))
