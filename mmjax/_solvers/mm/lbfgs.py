@@ -59,7 +59,7 @@ class LBFGS(Accelerator):
     def step(self, merit: Merit, iterate: Iterate, memory: _Pairs) -> tuple[Iterate, _Pairs]:
         memory = _restrict(memory, merit.room(iterate) > 0)
         reach = merit.surrogate.reach(iterate.evaluation)
-        direction = _direction(merit, memory, iterate, reach)
+        direction = merit.surrogate.revive(iterate, _direction(merit, memory, iterate, reach))
         new = search(merit, iterate, direction, longest=reach / largest(jnp.abs(direction)))
         return new, _remember(memory, iterate, new)
 

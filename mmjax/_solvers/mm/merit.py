@@ -101,6 +101,10 @@ class Surrogate(Protocol):
         """The Hessian times the point, if the merit is one quadratic."""
         ...
 
+    def revive(self, iterate: Iterate, direction: Array) -> Array:
+        """`direction`, unless all that is left to do is to bring back vanished variables."""
+        ...
+
     def reach(self, evaluation: Any) -> Array:
         """How far any coordinate may move in one step."""
         ...

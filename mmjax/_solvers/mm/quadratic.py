@@ -95,6 +95,10 @@ class QuadraticSurrogate:
     def radial_product(self, iterate: Iterate) -> Array | None:
         return None if len(iterate.excess) > 0 else iterate.gradient - self.slope_at_zero
 
+    def revive(self, iterate: Iterate, direction: Array) -> Array:
+        """In x itself no gradient vanishes with its variable."""
+        return direction
+
     def reach(self, evaluation: QuadraticEvaluation) -> Array:
         return jnp.full_like(evaluation.objective, jnp.inf)
 

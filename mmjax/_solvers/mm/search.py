@@ -64,7 +64,8 @@ def search(merit: Merit, start: Iterate, direction: Array, longest: Array | floa
 
 def descend(merit: Merit, start: Iterate) -> Iterate:
     """Take one MM step, shortened in the rare case that the surrogate was not above the merit."""
-    return search(merit, start, merit.surrogate.minimize(start) - start.point, longest=1.0)
+    direction = merit.surrogate.minimize(start) - start.point
+    return search(merit, start, merit.surrogate.revive(start, direction), longest=1.0)
 
 
 def _narrow(bracket: _Bracket, length: Array, slope: Array, downhill: Array) -> _Bracket:

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._program.lanes import gather, segment_max, segment_sum
+from ..._program.lanes import gather, only_if, segment_max, segment_sum
 from ..._program.signomial import SignomialEvaluation, SignomialProgram
 from .merit import Goal, Iterate, Pull, dot
 from .roots import find_roots
@@ -126,6 +126,23 @@ class SignomialSurrogate:
 
     def radial_product(self, iterate: Iterate) -> None:
         return None
+
+    def revive(self, iterate: Iterate, direction: Array) -> Array:
+        """They move alone, since the others' rounding errors would hide their gain."""
+        program, point, eps = self.program, iterate.point, jnp.finfo(iterate.point).eps
+        is_free = jnp.where(iterate.gradient > 0, point > program.lower, point < program.upper)
+        gradient = jnp.where(is_free, iterate.gradient, 0)
+
+        def revival() -> Array:
+            weights = self._term_weights(iterate.evaluation, iterate.pull)
+            entries = program.index.contributions(program.exponents, weights)
+            influence = program.index.sum_by_variable(jnp.abs(entries))
+            is_returning = gradient * jnp.sign(point - program.anchor) > 1e-6 * influence
+            moves = is_returning & (influence < eps**0.5 / len(point))
+            return jnp.where(jnp.any(moves), -_REACH * jnp.sign(gradient) * moves, direction)
+
+        is_settled = dot(gradient, gradient / iterate.curvature) < eps**1.25
+        return only_if(program.may_hide_descent & is_settled, revival, direction)
 
     def reach(self, evaluation: SignomialEvaluation) -> Array:
         parts = evaluation.parts
