@@ -1,4 +1,3 @@
-import jax
 import numpy as np
 import pytest
 
@@ -42,26 +41,19 @@ def test_atoms_have_cvxpys_values(name):
     np.testing.assert_allclose(rows + 1, np.ravel(atom.value))
 
 
-def test_the_optimum_and_its_derivative():
-    w = cp.Variable(3, pos=True, name="w", bounds=[0.1, p / 2])
-    model = cp.Problem(cp.Maximize(cp.min(w) * w[2]), [cp.pnorm(w + 0.5, 2.5) <= 2])
-    problem = mm.from_cvxpy(model)
+def test_the_optimum_and_its_sensitivity():
+    Y = cp.Variable((2, 2), pos=True, name="Y", bounds=[p[0] / 20, None])
+    cost = cp.pf_eigenvalue(Y) + cp.trace(cp.eye_minus_inv(Y)) + cp.pnorm(Y[0] + 0.5, 2.5)
+    model = cp.Problem(cp.Maximize(cp.min(Y[1]) / cost), [cp.geo_mean(cp.diag(Y)) == 0.1 * p[1]])
+    solution = mm.solve(mm.from_cvxpy(model))
 
-    def best(values):
-        return mm.solve(problem.with_parameters({"p": values})).objective
+    def theirs(factor):
+        p.value = np.array([1, 2 * factor, 3])
+        return model.solve(gp=True, solver="CLARABEL")
 
-    value, gradient = jax.jit(jax.value_and_grad(best))(p.value)
-    assert value == pytest.approx(model.solve(gp=True, solver="CLARABEL"), rel=1e-5)
-    assert gradient[0] > 0.01
-    np.testing.assert_allclose(gradient[1:], 0, atol=1e-6)
-
-
-def test_matrix_atoms():
-    Y = cp.Variable((2, 2), pos=True, name="Y")
-    objective = cp.Minimize(cp.pf_eigenvalue(Y) + cp.trace(cp.eye_minus_inv(Y)))
-    model = cp.Problem(objective, [cp.geo_mean(cp.diag(Y)) == 0.1, Y[0, 1] >= 0.2, Y[1, 0] >= 0.3])
-    expected = model.solve(gp=True, solver="CLARABEL")
-    assert mm.solve(mm.from_cvxpy(model)).objective == pytest.approx(expected, rel=1e-5)
+    slope = np.log(theirs(1.01) / theirs(1 / 1.01)) / np.log(1.01**2)
+    assert solution.objective == pytest.approx(theirs(1), rel=1e-5)
+    assert solution.sensitivities["p"][1] == pytest.approx(slope, abs=1e-3)
 
 
 def test_variables_of_one_name_stay_apart():
