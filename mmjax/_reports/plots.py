@@ -29,8 +29,8 @@ def convergence(solution: Solution, *, ax: "Axes | None" = None) -> "Axes":
 
     >>> import mmjax as mm
     >>> from matplotlib.figure import Figure
-    >>> x = mm.Variable("x")
-    >>> solution = mm.solve(mm.Problem(x + 4 / x**2), history=True)
+    >>> x, price = mm.Variable("x"), mm.Parameter("price", 4)
+    >>> solution = mm.solve(mm.Problem(x + price / x), history=True)
     >>> mm.plot.convergence(solution, ax=Figure().subplots()).get_xlabel()
     'iteration'
     """
@@ -43,9 +43,11 @@ def convergence(solution: Solution, *, ax: "Axes | None" = None) -> "Axes":
         change = np.abs(history.objective[:count] - host.objective) / (abs(host.objective) or 1)
     ax = _axes(ax)
     for name, values in {"objective, from its last value": change, **curves}.items():
-        shown = np.flatnonzero(np.isfinite(values) & (values > 0))
-        if len(shown):
-            ax.plot(shown + 1, values[shown], marker=_marker(len(shown)), markersize=4, label=name)
+        # The line passes over what was not measured, and breaks at an exact 0.
+        measured = np.flatnonzero(np.isfinite(values))
+        if (values[measured] > 0).any():
+            heights = np.where(values > 0, values, np.nan)[measured]
+            ax.plot(measured + 1, heights, marker=_marker(count), markersize=4, label=name)
     status, method = Status(int(host.status)).name, type(host.method).__name__
     title = f"{method}: {status} after {counted(count, 'iteration')}"
     ax.set(yscale="log", xlabel="iteration", ylabel="relative error", title=title)
@@ -59,7 +61,8 @@ def sensitivities(solution: Solution, *, top: int = 15, ax: "Axes | None" = None
     >>> import mmjax as mm
     >>> from matplotlib.figure import Figure
     >>> x, price = mm.Variable("x"), mm.Parameter("price", 4)
-    >>> ax = mm.plot.sensitivities(mm.solve(mm.Problem(x + price / x)), ax=Figure().subplots())
+    >>> solution = mm.solve(mm.Problem(x + price / x), history=True)
+    >>> ax = mm.plot.sensitivities(solution, ax=Figure().subplots())
     >>> print(f"{ax.patches[0].get_width():.3f}")
     0.500
     """
@@ -81,7 +84,7 @@ def sensitivities(solution: Solution, *, top: int = 15, ax: "Axes | None" = None
     ax.set_yticks(places, [_label(slot.entry_name(index)) for slot, index, _ in ranked], **_PLAIN)
     ax.axvline(0, color="black", linewidth=0.8)
     ax.use_sticky_edges = False
-    ax.margins(x=0.18)
+    ax.margins(x=0.22)
     title = "Sensitivities" + (f": the largest {top} of {total:,}" if total > top else "")
     xlabel = "% change in the objective for 1% in the parameter"
     ax.set(xlabel=xlabel, title=title, ylim=(len(ranked) - 0.4, -0.6))

@@ -1,10 +1,12 @@
 """What `print(solution)` shows."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
+from .._model.arrays import is_traced
 from .._model.slots import Slot
 from .._solvers.status import Status
 from .display import Block, Table, counted, number
@@ -19,12 +21,14 @@ _MAX_ENTRIES = 6
 _MAX_LANES = 5
 
 
-def summarise(solution: "Solution") -> list[Block]:
+def summarise(solution: "Solution", advice: Mapping[Status, str] = ADVICE) -> list[Block]:
     host = on_host(solution)
     if host is None:
         fields = (f"{name}={_outline(getattr(solution, name))}" for name in ("x", "status"))
         return [f"Solution({', '.join(fields)}, method={type(solution.method).__name__})"]
-    return _batch(host) if host.status.ndim else _single(host)
+    if host.status.ndim:
+        return _batch(host)
+    return [*_single(host), advice.get(Status(int(host.status)), "")]
 
 
 def on_host(solution: "Solution") -> Any:
@@ -32,7 +36,7 @@ def on_host(solution: "Solution") -> Any:
     if not all(map(_is_readable, jax.tree.leaves(solution))):
         return None
     host = jax.tree.map(np.asarray, solution)
-    layout, lanes = host._layout, np.shape(host.status)
+    layout, lanes = host._layout, getattr(host.status, "shape", ())
     shapes = [
         ((), [host.status, host.objective, host.iterations, *host.residuals]),
         ((layout.num_variables,), [host.x, host.bound_duals, host.certificate.ray]),
@@ -41,14 +45,14 @@ def on_host(solution: "Solution") -> Any:
         *((slot.shape, [host.sensitivities[slot.name]]) for slot in layout.parameters),
     ]
     for shape, arrays in shapes:
-        if any(array is None or array.shape != lanes + shape for array in arrays):
+        if any(getattr(array, "shape", None) != lanes + shape for array in arrays):
             return None
     has_types = host.status.dtype.kind in "iu" and host.x.dtype.kind == "f"
     return host if has_types and np.isin(host.status, list(Status)).all() else None
 
 
 def _is_readable(leaf: Any) -> bool:
-    if isinstance(leaf, jax.core.Tracer):
+    if is_traced(leaf):
         return False
     if isinstance(leaf, jax.Array):
         return not leaf.is_deleted() and leaf.is_fully_addressable
@@ -68,11 +72,11 @@ def _single(solution: Any) -> list[Block]:
     headline = f"{status.name}: {MEANINGS[status]}"
     effort = f"{method} took {counted(int(solution.iterations), 'iteration')}."
     if status == Status.INVALID_INPUT:
-        return [headline, ADVICE[status]]
+        return [headline]
     if status == Status.INFEASIBLE:
-        return [f"{headline} {effort}", *_proof_of_conflict(solution), ADVICE[status]]
+        return [f"{headline} {effort}", *_proof_of_conflict(solution)]
     if status == Status.UNBOUNDED:
-        return [f"{headline} {effort}", _proof_of_descent(solution), ADVICE[status]]
+        return [f"{headline} {effort}", _proof_of_descent(solution)]
     residuals = (f"{name} {value:.1e}" for name, value in solution.residuals._asdict().items())
     blocks = [
         f"{headline} {effort}",
@@ -80,7 +84,7 @@ def _single(solution: Any) -> list[Block]:
         _variables(solution),
     ]
     if status != Status.SOLVED:
-        return [*blocks, _violations(solution), ADVICE[status]]
+        return [*blocks, _violations(solution)]
     return [*blocks, _limit_note(solution), _binding(solution), _sensitivities(solution)]
 
 
@@ -162,9 +166,10 @@ def ranked_sensitivities(solution: Any, limit: int) -> tuple[list[tuple[Slot, in
     """The largest, each with its Parameter and flat index, and how many there are in all."""
     slots = solution._layout.parameters
     owners = [slot for slot in slots for _ in range(slot.size)]
-    values = np.concatenate([[], *(solution.sensitivities[slot.name].ravel() for slot in slots)])
-    ranked = np.argsort(-np.abs(values), kind="stable")[:limit]
-    return [(owners[index], int(index), values[index]) for index in ranked], len(values)
+    parts = [solution.sensitivities[slot.name].ravel() for slot in slots]
+    values = np.concatenate([np.zeros(0), *parts])
+    ranked = np.argsort(-np.abs(values), kind="stable")[:limit].tolist()
+    return [(owners[index], index, values.item(index)) for index in ranked], len(values)
 
 
 def _sensitivities(solution: Any) -> Table:

@@ -20,7 +20,7 @@ MEANINGS = {
 }
 
 ADVICE = {
-    Status.INFEASIBLE: "mm.diagnose(problem, solution) says which constraint to relax, and how far.",
+    Status.INFEASIBLE: "mm.diagnose(problem, solution) says what to relax, and how far.",
     Status.LOCALLY_INFEASIBLE: "Try starts=32, a start x0 nearer to feasible, or mm.diagnose.",
     Status.UNBOUNDED: "Add the bound or constraint that is missing. mm.diagnose(problem) finds the "
     "fewest variables to look at.",

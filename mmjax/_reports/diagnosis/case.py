@@ -93,5 +93,5 @@ class Case(abc.ABC):
             text = f"{self.layout.variable_name(variable)} {('>=', '<=')[side]} {bound}"
             return Relaxation(("lower bound", "upper bound")[side], text, amount, 1)
         name = "definition" if self.is_hidden(limit) else short_constraint_name(self.layout, limit)
-        held = np.unique(self.region.matrix[self.region.owners == limit].indices)
-        return Relaxation(name, self.write_constraint(limit), amount, len(held))
+        held = int(self.region.num_variables[limit])
+        return Relaxation(name, self.write_constraint(limit), amount, held)

@@ -55,8 +55,13 @@ class Cone(NamedTuple):
 
     def lowering_any(self, rows: Sparse) -> Search:
         """A direction along which one of `rows` falls. The cone must let none of them rise."""
-        total = unit_rows(rows)[0].sum(axis=0)
-        return self.lowering_all(scipy.sparse.csr_array(total[None]))
+        rows, _ = unit_rows(rows)
+        total = rows.sum(axis=0)
+        total[np.abs(total) <= CANCELLED * abs(rows).sum(axis=0)] = 0
+        search = self.lowering_all(scipy.sparse.csr_array(total[None]))
+        if search.direction is None or (relative_rates(rows, search.direction) < -CANCELLED).any():
+            return search
+        return Search(None)
 
     def moving(self, count: int) -> Search:
         """A direction that moves any of the first `count` variables."""

@@ -16,6 +16,11 @@ from .report import Finding
 UNDECIDED = Finding(None, "The linear program that decides this did not give a sure answer.")
 _NO_OPTIMUM = Finding(None, "It takes an accurate optimum to tell, and the solver found none.")
 _BORDERLINE = Finding(None, "It rests on a constraint that is too near to binding to tell.")
+IF_UNBOUNDED = {
+    "attained": Finding(False, "Every feasible point can be bettered."),
+    "unique": Finding(False, "There is no optimum."),
+    "coercive": Finding(False, "An unbounded problem is not coercive."),
+}
 
 
 class Goal(NamedTuple):
@@ -82,7 +87,7 @@ def _attained(
 ) -> Finding:
     """An optimum exists unless a term that matters can vanish while no other grows."""
     if descent.exists:
-        return Finding(False, "Every feasible point can be bettered.", descent.direction)
+        return IF_UNBOUNDED["attained"]._replace(direction=descent.direction)
     if not feasible:
         return Finding(None, "It is not known whether any point is feasible.")
     if escape.exists is False:
@@ -91,6 +96,8 @@ def _attained(
         return UNDECIDED
     if goal.decaying is None:
         return Finding(True, "A feasible, bounded QP has an optimum.")
+    if not goal.decaying.nnz:
+        return Finding(True, "The objective is constant, so any feasible point is optimal.")
 
     def vanishing(limits: np.ndarray) -> Search:
         is_sum = case.region.counts > 1
@@ -139,5 +146,5 @@ def _unique(case: Case, goal: Goal, escape: Search, attained: bool | None) -> Fi
 
 
 def _others(case: Case, direction: np.ndarray) -> Finding:
-    reason = f"An optimum stays one along {step_text(case.layout, direction)}."
+    reason = f"Any optimum stays one along {step_text(case.layout, direction)}."
     return Finding(False, reason, direction)

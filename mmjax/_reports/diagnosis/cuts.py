@@ -14,8 +14,10 @@ import scipy.sparse
 from .cones import OPTIMAL, Sparse, cleaned, linear_program, relative_rates, stack, sum_rows
 from .region import FEASIBLE, Region
 
-# The search aims this far inside a curved limit, so that it gets there in finitely many rounds.
-_MARGIN = 1e-5
+# The search aims a little inside each curved limit, so that it gets there in finitely many rounds,
+# and well inside where that costs next to nothing, so that it gets there in few.
+_MARGINS, _REWARD = (1e-5, 0.2), 0.05
+_PRICE_OF_LAW = 10.0
 _SMALLEST_SHARE = 1e-7
 _SECONDS = 30.0
 
@@ -36,7 +38,7 @@ class Cuts:
         self.region = region
         self.excess: np.ndarray | None = None  # at the point that is least infeasible, once found
         self._curved = np.flatnonzero(region.counts[region.owners] > 1)
-        self._blocks = [*self._linear_planes(), *self._budget_planes()]
+        self._blocks = [*self._budget_planes(), *self._linear_planes()]
         self._add_tangents(1 / region.counts[region.owners])
 
     @property
@@ -55,6 +57,8 @@ class Cuts:
             is_wrong = excess > found[1] + FEASIBLE
             if not is_wrong.any():
                 self.excess = excess
+            if not is_wrong[region.counts > 1].any():
+                return
             self._add_tangents(np.where(is_wrong[region.owners], shares, 0))
 
     def add_point(self, point: np.ndarray) -> None:
@@ -79,20 +83,28 @@ class Cuts:
         return np.bincount(planes.owners, planes.slopes * weights / margin, self.region.size)
 
     def _least_relaxation(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """A point and `s`. The last unknowns are the margins left in the sums of `u`."""
         region, planes = self.region, self._planes()
         (height, width), present = planes.matrix.shape, np.flatnonzero(region.counts)
         entries = -planes.slopes, (np.arange(height), planes.owners)
         elastic = scipy.sparse.csr_array(entries, (height, region.size))[:, present]
-        matrix = scipy.sparse.hstack([planes.matrix, elastic], format="csr")
-        is_budget = (planes.slopes == 0) & (planes.limits == 1)
-        bounds = [(None, None)] * width + [(0, room) for room in region.room[present]]
-        costs = np.append(np.zeros(width), np.ones(len(present)))
-        limits = planes.limits - _MARGIN * is_budget
-        result = linear_program(costs, matrix, limits, np.zeros(height, bool), bounds)
+        count = np.count_nonzero(region.counts > 1)
+        margins = scipy.sparse.eye_array(height, count)
+        matrix = scipy.sparse.hstack([planes.matrix, elastic, margins], format="csr")
+        rooms = [(0, room) for room in region.room[present]]
+        bounds = [(None, None)] * width + rooms + [_MARGINS] * count
+        rewards = np.full(count, _REWARD / max(count, 1))
+        costs = np.concatenate([np.zeros(width), self._prices()[present], -rewards])
+        result = linear_program(costs, matrix, planes.limits, np.zeros(height, bool), bounds)
         if result.status != OPTIMAL:
             return None
-        relaxation = np.bincount(present, result.x[width:], region.size)
+        relaxation = np.bincount(present, result.x[width : width + len(present)], region.size)
         return result.x[: region.matrix.shape[1]], relaxation
+
+    def _prices(self) -> np.ndarray:
+        """A limit on one variable is most often a wish, and the others laws: it yields first."""
+        is_wish = (self.region.num_variables == 1) & ~self.region.is_equality
+        return np.where(is_wish, 1.0, _PRICE_OF_LAW)
 
     def _planes(self) -> Planes:
         matrices, *vectors = zip(*self._blocks, strict=True)
@@ -107,14 +119,14 @@ class Cuts:
         return [Planes(matrix, -offsets, owners, ones), below]
 
     def _budget_planes(self) -> list[Planes]:
-        """`u >= 0` and `sum(u) <= 1`."""
+        """`sum(u) <= 1`, which comes first among all the planes, and `u >= 0`."""
         owners = self.region.owners[self._curved]
         limits, groups = np.unique(owners, return_inverse=True)
         every = self._shares(np.arange(len(owners)), np.ones(len(owners)))
         sums, zeros = sum_rows(every, groups, len(limits)), np.zeros(len(owners))
         return [
-            Planes(-every, zeros, owners, zeros),
             Planes(sums, np.ones(len(limits)), limits, np.zeros(len(limits))),
+            Planes(-every, zeros, owners, zeros),
         ]
 
     def _add_tangents(self, shares: np.ndarray) -> None:

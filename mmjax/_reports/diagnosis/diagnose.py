@@ -106,4 +106,5 @@ def _examine_point(case: Case, attained: bool | None) -> Findings:
 def _by_name(layout: Layout, direction: np.ndarray) -> dict[str, float]:
     visible = direction[: layout.num_variables]
     scale = np.abs(visible).max()
-    return {layout.variable_name(i): float(visible[i] / scale) for i in np.flatnonzero(visible)}
+    moving = np.flatnonzero(visible).tolist()
+    return {layout.variable_name(index): float(visible[index] / scale) for index in moving}

@@ -1,6 +1,6 @@
 """Whether a problem has a feasible point and, if it has none, which constraints are to blame."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from .report import Finding, Relaxation
 
 _MAX_ROUNDS = 40
 # Entries times rounds. Past this much, the solver finds a feasible point sooner than cuts do.
-_FIRST_EFFORT = 100_000
+_FIRST_EFFORT = 15_000
 
 
 class Feasibility(NamedTuple):
@@ -36,48 +36,51 @@ def examine_feasibility(case: Case) -> Feasibility:
     if case.at_given and case.at_given.is_feasible:
         return _FOUND
     cuts = Cuts(case.region)
-    if len(case.region.owners):
-        cuts.refine(int(np.clip(_FIRST_EFFORT // (case.region.matrix.nnz + 1), 1, _MAX_ROUNDS)))
-        if cuts.has_point and case.is_region_exact:
-            return _FOUND
-        if not cuts.has_point and (weights := cuts.conflict()) is not None:
-            return _explain(case, cuts, weights)
-    return _by_solving(case, cuts)
+    rounds = int(np.clip(_FIRST_EFFORT // (case.region.matrix.nnz + 1), 1, _MAX_ROUNDS))
+    return _by_cutting(case, cuts, rounds) or _by_solving(case, cuts)
 
 
 def _by_solving(case: Case, cuts: Cuts) -> Feasibility:
     solution = case.solved
-    if solution.status == Status.INFEASIBLE:
-        return _from_certificate(case, cuts)
-    if solution.status != Status.INVALID_INPUT and solution.residuals.feasibility <= FEASIBLE:
+    has_point = solution.status not in (Status.INFEASIBLE, Status.INVALID_INPUT)
+    if has_point and solution.residuals.feasibility <= FEASIBLE:
         return _FOUND
+    x = solution._warm_start.x.astype(float)
+    if case.region.units is None and (np.isfinite(x) & (x > 0)).all():
+        cuts.add_point(np.log(x))
+    return _by_cutting(case, cuts, _MAX_ROUNDS) or _from_failed_solve(case)
+
+
+def _by_cutting(case: Case, cuts: Cuts, rounds: int) -> Feasibility | None:
+    if not len(case.region.owners):
+        return None
+    cuts.refine(rounds)
+    if cuts.has_point:
+        return _FOUND if case.is_region_exact else None
+    weights = cuts.conflict()
+    return None if weights is None else _explain(case, cuts, weights)
+
+
+def _from_failed_solve(case: Case) -> Feasibility:
+    solution = case.solved
+    if solution.status == Status.INFEASIBLE:
+        weights = solution.certificate.weights
+        members = largest_first(np.where(np.abs(weights) > 1e-9, weights, 0))
+        finding = Finding(False, "The solver's certificate proves that the constraints conflict.")
+        return Feasibility(finding, tuple(case.describe(limit, np.nan) for limit in members))
     worst = largest_first(np.where(solution.slacks < -FEASIBLE, solution.slacks, 0))
     names = listing([case.layout.constraint_name(index) for index in worst[:3]], len(worst))
     reason = "No feasible point was found, and no proof that there is none."
     return Feasibility(Finding(None, reason + (f" The best point fails {names}." if names else "")))
 
 
-def _from_certificate(case: Case, cuts: Cuts) -> Feasibility:
-    x = case.solved._warm_start.x.astype(float)
-    if case.region.units is None and (np.isfinite(x) & (x > 0)).all():
-        cuts.add_point(np.log(x))
-    if len(case.region.owners):
-        cuts.refine(_MAX_ROUNDS)
-        if (weights := cuts.conflict()) is not None:
-            return _explain(case, cuts, weights)
-    weights = case.solved.certificate.weights
-    members = largest_first(np.where(np.abs(weights) > 1e-9, weights, 0))
-    finding = Finding(False, "The solver's certificate proves that the constraints conflict.")
-    return Feasibility(finding, tuple(case.describe(limit, np.nan) for limit in members))
-
-
 def _explain(case: Case, cuts: Cuts, weights: np.ndarray) -> Feasibility:
     region = case.region
-    cuts.refine(_MAX_ROUNDS)
-    if (sharper := cuts.conflict()) is not None:
-        weights = sharper
+    if cuts.excess is None:
+        cuts.refine(_MAX_ROUNDS)
+        weights = weights if (sharper := cuts.conflict()) is None else sharper
 
-    def relaxation(limit: int, excess: float) -> Relaxation:
+    def relaxation(limit: int, excess: Any) -> Relaxation:
         has_room = excess <= region.room[limit] * (1 + FEASIBLE)
         return case.describe(limit, region.in_users_terms(limit, excess) if has_room else np.inf)
 

@@ -13,6 +13,7 @@ from .region import FEASIBLE, bound_gradients, log_sums
 from .terms import Terms
 
 _STATIONARY = 1e-5
+_LOG_NOTHING = -1e30
 # Between binding and slack lie the limits of which a point that is not exact cannot tell.
 _LEAST_MULTIPLIER = 1e-6
 _LEAST_SLACK = 1e-3
@@ -71,7 +72,7 @@ def signomial_local(terms: Terms, x: np.ndarray, solution: Any) -> Local | None:
     if not (np.isfinite(x) & (x > 0)).all():
         return None
     point, first, exponents = np.log(x), terms.first, terms.exponents
-    log_sides, shares = log_sums(terms.logs + exponents @ point, terms.sides, 2 * terms.num_rows)
+    log_sides, shares = log_sums(_log_terms(terms, point), terms.sides, 2 * terms.num_rows)
     log_sides = log_sides.reshape(-1, 2)
     with jax.enable_x64(True):
         parts = _objective(terms.form.pattern.wrappers, terms.form.weights, log_sides[:first])
@@ -80,7 +81,7 @@ def signomial_local(terms: Terms, x: np.ndarray, solution: Any) -> Local | None:
     signed = shares * np.sign(terms.coefficients)
     row_gradients = sum_rows(scale_rows(signed, exponents), terms.rows, terms.num_rows)
     jacobian = stack([row_gradients[first:], bound_gradients(len(x))])
-    is_equality = np.pad((terms.is_equality & terms.is_binding_row)[first:], (0, 2 * len(x)))
+    is_equality = np.pad((terms.is_equality & terms.is_real_row)[first:], (0, 2 * len(x)))
     slacks = _slacks(terms, point, log_sides, is_equality)
     spans = sum_rows(scale_rows(shares, abs(exponents)), terms.rows, terms.num_rows).sum(axis=1)
     rounding = np.finfo(solution.x.dtype).eps * np.append(spans[first:], np.ones(2 * len(x)))
@@ -88,6 +89,7 @@ def signomial_local(terms: Terms, x: np.ndarray, solution: Any) -> Local | None:
 
     weights = shares * np.append(slopes, np.zeros(2 * (terms.num_rows - first)))[terms.sides]
     multipliers = _visible_multipliers(terms, solution, point, log_sides.max(axis=1), log_size)
+    multipliers[slacks == np.inf] = 0  # a vanishing variable presses on 0, which is no bound here
     hidden = terms.num_visible + np.flatnonzero(
         slacks[terms.num_visible : terms.num_rows - first] < _LEAST_SLACK
     )
@@ -113,11 +115,17 @@ def signomial_local(terms: Terms, x: np.ndarray, solution: Any) -> Local | None:
 _objective = jax.jit(evaluate_objective, static_argnums=0)
 
 
+def _log_terms(terms: Terms, point: np.ndarray) -> np.ndarray:
+    """Without the objective's constant, beside which any point could look stationary."""
+    is_dropped = (terms.rows == 0) & terms.is_constant & (terms.is_plain.any() or terms.first > 1)
+    return np.where(is_dropped, _LOG_NOTHING, terms.logs + terms.exponents @ point)
+
+
 def _slacks(
     terms: Terms, point: np.ndarray, log_sides: np.ndarray, is_equality: np.ndarray
 ) -> np.ndarray:
     small, large = log_sides[terms.first :].T
-    rows = np.where(terms.is_binding_row[terms.first :], large - small, np.inf)
+    rows = np.where(terms.is_real_row[terms.first :], large - small, np.inf)
     slacks = np.concatenate([rows, point - terms.lower, terms.upper - point])
     return np.where(is_equality, -np.abs(slacks), slacks)
 

@@ -14,7 +14,7 @@ from ..._solution.wording import step_text
 from ..._solvers.status import Status
 from .case import Case, Findings
 from .cones import Search, Sparse, cleaned, constant, not_rising, scale_rows, stack, unit_rows
-from .convex import Goal, bounded, examine_convex, strict_convexity
+from .convex import IF_UNBOUNDED, Goal, bounded, examine_convex, strict_convexity
 from .local import Curvature, Local, bound_multipliers
 from .region import Region, bound_gradients, bound_terms
 from .report import Finding
@@ -122,20 +122,19 @@ class QuadraticCase(Case):
         return examine_convex(self, goal, feasible)
 
     def _examine_nonconvex(self, feasible: bool | None) -> Findings:
-        findings = dict.fromkeys(("bounded", "attained", "unique", "coercive"), _BEYOND)
+        findings: Findings = dict.fromkeys(("bounded", "attained", "unique", "coercive"), _BEYOND)
         is_curved_down = self.steepest is not None and not self.is_fixed.any()
         not_convex = Finding(False, "It is not even convex.", self.steepest)
         findings["strictly_convex"] = not_convex if is_curved_down else _BEYOND
         escape = self.region.cone.moving(len(self.linear))
         if escape.exists is False:
             closed = Finding(True, "The constraints stop every variable from running off.")
-            findings |= dict.fromkeys(
-                ("bounded", "coercive", "attained")[: 2 + bool(feasible)], closed
-            )
+            findings["bounded"] = findings["coercive"] = closed
+            if feasible:
+                findings["attained"] = Finding(True, "A coercive problem has an optimum.")
         elif feasible and (ray := self._falling_ray(escape)) is not None:
             findings["bounded"] = bounded(self, Search(True, ray), feasible)
-            findings["attained"] = findings["unique"] = Finding(False, "There is no optimum.")
-            findings["coercive"] = Finding(False, "An unbounded problem is not coercive.")
+            findings |= IF_UNBOUNDED
         return findings
 
     def _falling_ray(self, escape: Search) -> np.ndarray | None:

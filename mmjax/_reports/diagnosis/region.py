@@ -10,7 +10,7 @@ import functools
 import numpy as np
 import scipy.sparse
 
-from .cones import Cone, Sparse, constant, stack
+from .cones import Cone, Sparse, constant, stack, sum_rows
 
 # The relative excess up to which a limit counts as met.
 FEASIBLE = 1e-7
@@ -37,6 +37,11 @@ class Region:
     @functools.cached_property
     def counts(self) -> np.ndarray:
         return np.bincount(self.owners, minlength=self.size)
+
+    @functools.cached_property
+    def num_variables(self) -> np.ndarray:
+        """How many each limit holds."""
+        return np.diff(sum_rows(abs(self.matrix), self.owners, self.size).indptr)
 
     @property
     def cone(self) -> Cone:

@@ -88,8 +88,9 @@ class Diagnosis:
         return as_html(self._blocks())
 
     def _blocks(self) -> list[Block]:
+        unknown = "-" if self.feasible is False else "unknown"
         rows = [
-            (question, _answer(getattr(self, name)), self.reasons[name])
+            (question, _answer(getattr(self, name), unknown), self.reasons[name])
             for name, question in _QUESTIONS.items()
             if self.reasons.get(name)
         ]
@@ -142,7 +143,7 @@ class Diagnosis:
         return f"{shown}%" if is_percent else f"{shown}-fold" if is_factor else shown
 
 
-def _answer(value: Any) -> str:
+def _answer(value: Any, unknown: str) -> str:
     if isinstance(value, float):
         return f"1 - {1 - value:.1e}" if 0.9999 < value < 1 else number(value, 4)
-    return {True: "yes", False: "no", None: "unknown"}.get(value, value)
+    return {True: "yes", False: "no", None: unknown}.get(value, str(value))

@@ -63,7 +63,7 @@ def linear_rate(local: Local) -> Finding:
     Its eigenvalues of 1 do not count: they lead along a set of optima, not towards it.
     """
     active = local.jacobian[local.may_bind]
-    if (np.diff(active.indptr) > 1).any():
+    if (np.diff(active.indptr) > 1).any() or not local.is_linear[local.may_bind].all():
         return Finding(None, "A constraint binds, so the rate depends on MM's penalty.")
     free = np.setdiff1d(np.arange(len(local.gradient)), active.indices)
     if len(free) > MAX_DENSE:

@@ -1,6 +1,7 @@
 """The diagnosis of geometric and signomial programs."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from ..._model.problem import Problem
 from ..._solution.wording import listing, short_constraint_name
 from .case import Case, Findings
 from .cones import Cone, Search, Sparse, constant, not_rising, stack
-from .convex import Goal, bounded, examine_convex, strict_convexity
+from .convex import IF_UNBOUNDED, Goal, bounded, examine_convex, strict_convexity
 from .local import Local, signomial_local
 from .report import Finding
 from .terms import Terms
@@ -27,7 +28,7 @@ class SignomialCase(Case):
         self.text = problem._text()
         self.region, self.is_convex = terms.region(), terms.is_geometric
         self.impossible_limits = terms.impossible_limits
-        rows = terms.is_binding_row[terms.first :]
+        rows = terms.is_real_row[terms.first :]
         has_every_row = (self.region.counts[: len(rows)] > 0)[rows].all()
         self.is_region_exact = bool(has_every_row and self.form.upper.all())
 
@@ -39,7 +40,7 @@ class SignomialCase(Case):
         reason = f"A signomial program in {self.size_text}, so an optimum may be only local."
         return Finding("SP", f"{reason} It is not a GP because of {named}.")
 
-    def _culprits(self) -> list[Any]:
+    def _culprits(self) -> list[Callable[[], str]]:
         """Functions that write them, since there may be very many."""
         terms, text = self.terms, self.text
         negative = terms.places[terms.is_plain & terms.is_negative & (not terms.maximises_monomial)]
@@ -47,7 +48,7 @@ class SignomialCase(Case):
         writers = [
             (lambda i: f"the term {text.term(i, self.layout.sign)} in the objective", negative),
             (lambda i: f"{text.wrapper(i)} in the objective", wrappers),
-            (self._write_culprit, np.flatnonzero(terms.is_binding_row & ~terms.is_convex_row)),
+            (self._write_culprit, np.flatnonzero(terms.is_real_row & ~terms.is_convex_row)),
             (lambda i: f"the bound {text.variable(i)} <= 0", np.flatnonzero(zeros)),
         ]
         return [functools.partial(write, index) for write, places in writers for index in places]
@@ -73,7 +74,7 @@ class SignomialCase(Case):
             return examine_convex(self, self._goal(), feasible)
         if feasible is False:
             return {}
-        findings = dict.fromkeys(("attained", "unique", "coercive", "strictly_convex"), _BEYOND)
+        findings: Findings = dict.fromkeys([*IF_UNBOUNDED, "strictly_convex"], _BEYOND)
         # Leaving out constraints only adds to the directions of escape.
         cone = self.region.cone
         if self.terms.has_convex_objective:
@@ -88,8 +89,7 @@ class SignomialCase(Case):
             return findings
         findings["bounded"] = self._bounded(cone, feasible)
         if findings["bounded"].value is False:
-            findings["attained"] = findings["unique"] = Finding(False, "There is no optimum.")
-            findings["coercive"] = Finding(False, "An unbounded problem is not coercive.")
+            findings |= IF_UNBOUNDED
         return findings
 
     def _goal(self) -> Goal:
@@ -112,7 +112,7 @@ class SignomialCase(Case):
         plain = terms.exponents[terms.is_plain] * (-1 if terms.maximises_monomial else 1)
         is_wrapped = (terms.rows > 0) & (terms.rows < terms.first)
         owners = terms.rows[is_wrapped]
-        fastest = scipy.sparse.eye_array(len(weights), format="csr")[owners - 1]
+        fastest = scipy.sparse.csr_array(scipy.sparse.eye_array(len(weights)))[owners - 1]
         wrapped = scipy.sparse.hstack([terms.exponents[is_wrapped], -fastest], format="csr")
         logs = scipy.sparse.csr_array(np.pad(weights, (len(terms.lower), 0))[None])
         cone = not_rising(plain) & Cone(wrapped, terms.counts[owners, 0] == 1) & not_rising(logs)

@@ -42,7 +42,7 @@ class Terms:
         return (self.rows == 0) & ~self.is_constant
 
     @functools.cached_property
-    def is_binding_row(self) -> np.ndarray:
+    def is_real_row(self) -> np.ndarray:
         """The constraints that say anything: `0 <= x` does not."""
         positive, negative = self.counts.T
         says = (positive > 0) | (self.is_equality & (negative > 0))
@@ -51,7 +51,7 @@ class Terms:
     @functools.cached_property
     def is_convex_row(self) -> np.ndarray:
         positive, negative = self.counts.T
-        return self.is_binding_row & (negative == 1) & (~self.is_equality | (positive == 1))
+        return self.is_real_row & (negative == 1) & (~self.is_equality | (positive == 1))
 
     @property
     def is_convex_wrapper(self) -> np.ndarray:
@@ -71,7 +71,7 @@ class Terms:
 
     @property
     def is_geometric(self) -> bool:
-        has_convex_rows = (self.is_convex_row == self.is_binding_row).all()
+        has_convex_rows = (self.is_convex_row == self.is_real_row).all()
         return self.has_convex_objective and bool(has_convex_rows and self.form.upper.all())
 
     def in_rows(self, mask: np.ndarray) -> np.ndarray:
@@ -99,7 +99,7 @@ class Terms:
     def impossible_limits(self) -> np.ndarray:
         """Those that ask for 0 of something positive."""
         has_solid = self.in_rows(abs(self.exponents) @ self.can_vanish == 0)
-        rows = (self.is_binding_row & (self.counts == 0).any(axis=1) & has_solid)[self.first :]
+        rows = (self.is_real_row & (self.counts == 0).any(axis=1) & has_solid)[self.first :]
         bounds = (self.upper == -np.inf) & ~self.can_vanish
         return np.flatnonzero(np.concatenate([rows, np.zeros_like(bounds), bounds]))
 
@@ -132,7 +132,7 @@ class Terms:
 
     def safe_cone(self) -> Cone:
         """Directions in which no term of a small side gains on any term of the large side."""
-        terms = (self.is_binding_row & (self.counts[:, 1] > 0))[self.rows]
+        terms = (self.is_real_row & (self.counts[:, 1] > 0))[self.rows]
         exponents, _ = self.over_large_side(terms)
         signs = scipy.sparse.diags_array(np.sign(self.coefficients[terms]), format="csr")
         rows = Cone(signs @ exponents, self.is_equality[self.rows[terms]])
