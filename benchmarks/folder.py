@@ -1,0 +1,67 @@
+"""Solve problem files and judge the answers. Exits with 1 if any status is wrong."""
+
+import argparse
+import dataclasses
+import json
+import sys
+from pathlib import Path
+
+from .counts import HEADER, record_line, summary
+from .documents import find, num_variables, read
+from .solving import METHODS, Settings, solve_files
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.folder", description=__doc__)
+    add = parser.add_argument
+    add("places", nargs="+", type=Path, metavar="FOLDER_OR_FILE")
+    add("--method", choices=METHODS, default="default", type=str.lower)
+    add("--starts", type=int, default=1, help="for the problems that miss from one start")
+    add("--precision", choices=["float64", "float32"], default="float64")
+    add("--scramble", type=int, metavar="SEED", help="rescale and shuffle each problem")
+    add("--jit", action="store_true", help="call jax.jit(mm.solve) in place of mm.solve")
+    add("--kind", nargs="+", choices=["gp", "sp", "qp"], default=["gp", "sp", "qp"])
+    add("--max-variables", type=int, default=sys.maxsize, metavar="N")
+    add("--jobs", type=int, default=1, help="processes; more than one distorts the times")
+    add("--timeout", type=float, default=600.0, help="seconds for each problem")
+    add("--json", type=Path, metavar="FILE", help="also write the records here")
+    return parser
+
+
+def select(arguments: argparse.Namespace) -> list[Path]:
+    def is_wanted(path: Path) -> bool:
+        document = read(path)
+        if "reference" not in document:
+            raise ValueError(f"{path} has no reference to judge by.")
+        is_small = num_variables(document) <= arguments.max_variables
+        return is_small and document["kind"] in arguments.kind
+
+    paths = list(filter(is_wanted, find(arguments.places)))
+    if not paths:
+        raise ValueError("No problem file matches.")
+    return paths
+
+
+def main() -> int:
+    parser = make_parser()
+    arguments = parser.parse_args()
+    try:
+        paths = select(arguments)
+    except (OSError, ValueError) as error:
+        parser.error(str(error))
+    settings = Settings(
+        arguments.method, arguments.starts, arguments.precision, arguments.scramble, arguments.jit
+    )
+    print(HEADER)
+    records = []
+    for record in solve_files(paths, settings, arguments.jobs, arguments.timeout):
+        print(record_line(record), flush=True)
+        records.append(record)
+        if arguments.json:  # after each problem, so that an interrupted run keeps its results
+            arguments.json.write_text(json.dumps(list(map(dataclasses.asdict, records)), indent=1))
+    print("\n" + summary(records, settings))
+    return int(any(record.wrong for record in records))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

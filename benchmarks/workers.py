@@ -1,0 +1,106 @@
+"""Calls in other processes, so that a crash or a hang costs one result and memory is returned."""
+
+import multiprocessing
+import queue
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from multiprocessing.connection import Connection
+from typing import Any
+
+import jax
+
+# Each executable holds hundreds of memory maps, of which a process may have about 65,000.
+_CALLS_PER_PROCESS = 12
+
+
+class WorkerError(Exception):
+    """The call raised an exception, ran out of time, or took its process down."""
+
+
+class Worker:
+    """A process with JAX in float64, started on demand and replaced now and then."""
+
+    def __init__(self) -> None:
+        self._process: Any = None
+        self._calls = 0
+
+    def call(self, function: Callable[..., Any], *arguments: Any, timeout: float | None) -> Any:
+        if self._process is None:
+            self._start()
+        try:
+            self._connection.send((function, arguments))
+            is_done = self._connection.poll(timeout)
+            reply = self._connection.recv() if is_done else WorkerError(f"over {timeout:g} s")
+        except (EOFError, OSError):
+            reply = WorkerError("the process died")
+        self._calls += 1
+        if isinstance(reply, WorkerError) or self._calls == _CALLS_PER_PROCESS:
+            self.close()
+        if isinstance(reply, WorkerError):
+            raise reply
+        return reply
+
+    def close(self) -> None:
+        process, self._process, self._calls = self._process, None, 0
+        if process is not None:
+            process.kill()
+            process.join()
+
+    def _start(self) -> None:
+        context = multiprocessing.get_context("spawn")
+        self._connection, far_end = context.Pipe()
+        self._process = context.Process(target=_serve, args=(far_end,))
+        self._process.start()
+        far_end.close()
+
+
+def isolated(function: Callable[..., Any], *arguments: Any, timeout: float | None = None) -> Any:
+    """The result of one call in a fresh process."""
+    worker = Worker()
+    try:
+        return worker.call(function, *arguments, timeout=timeout)
+    finally:
+        worker.close()
+
+
+def map_in_workers(
+    function: Callable[[Any], Any], items: Sequence[Any], jobs: int, timeout: float
+) -> Iterator[Any]:
+    """The result for each item in order, with a `WorkerError` in the place of a failed one."""
+    workers = [Worker() for _ in range(jobs)]
+    idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
+    for worker in workers:
+        idle.put(worker)
+
+    def run(item: Any) -> Any:
+        worker = idle.get()
+        try:
+            return worker.call(function, item, timeout=timeout)
+        except WorkerError as error:
+            return error
+        finally:
+            idle.put(worker)
+
+    threads = ThreadPoolExecutor(jobs)
+    try:
+        yield from threads.map(run, items)
+    finally:
+        threads.shutdown(wait=False, cancel_futures=True)
+        for worker in workers:
+            worker.close()
+
+
+def _serve(connection: Connection) -> None:
+    jax.config.update("jax_enable_x64", True)
+    while True:
+        try:
+            function, arguments = connection.recv()
+        except EOFError:
+            return
+        try:
+            connection.send(function(*arguments))
+        except Exception as error:
+            traceback.print_exc()
+            summary = f"{type(error).__name__}: {error}".splitlines()[0]
+            connection.send(WorkerError(summary))
