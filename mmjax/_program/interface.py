@@ -2,7 +2,13 @@
 
 from typing import Any, NamedTuple, Protocol, Self
 
+import jax.numpy as jnp
 from jax import Array
+
+
+def cancellation(like: Array) -> float:
+    """A sum is judged by its value, until that is below this part of the size of its terms."""
+    return float(jnp.finfo(like).eps) ** 0.25
 
 
 class Evaluation(Protocol):

@@ -9,13 +9,15 @@ import numpy as np
 from jax import Array
 
 from .._model.form import QuadraticForm
-from .interface import Lagrangian, Separation
+from .interface import Lagrangian, Separation, cancellation
 from .lanes import largest, shared, total
 from .matrices import Operator, Places
 from .scaling import Scales, find_scales
 
 # The point counts as 0 once it is this far below its typical size.
 _VANISHED = 1e-6
+# No variable is taken to be naturally larger than this many times its scale.
+_TRUSTED_SCALES = 100.0
 
 
 class QuadraticPlan(NamedTuple):
@@ -138,16 +140,16 @@ class QuadraticProgram:
         if zeros is not None:
             point = jnp.where(zeros, 0, point)
             excess = jnp.where(self.is_vacuous, -1, self.rows.times(point) - self.limits)
-        sizes = self._row_sizes(point)
-        larger = (sizes + jnp.abs(excess)) / 2
-        return jnp.where(self.is_equality, jnp.abs(excess), excess) / jnp.where(
-            sizes > 0, larger, 1
-        )
+        # A row whose variables have all but vanished is not held to its own tiny size.
+        natural = jnp.minimum(self.reach(point), _TRUSTED_SCALES * self.scales.variables)
+        sizes = self._row_sizes(point + cancellation(point) * natural)
+        excess = jnp.where(self.is_equality, jnp.abs(excess), excess)
+        return excess / jnp.where(sizes > 0, (sizes + jnp.abs(excess)) / 2, 1)
 
     def presence(self, evaluation: QuadraticEvaluation, zeros: Array) -> Array:
         point = evaluation.point
         left = self._row_sizes(jnp.where(zeros, 0, point))
-        weights = jnp.where((left > 0) & ~self.is_vacuous, 1 / left, 0)
+        weights = jnp.where((left > 0) & ~self.is_vacuous, 1 / self._row_sizes(point), 0)
         size, slopes = self.objective_sizes(evaluation)
         return point * (self.rows.map(jnp.abs).transpose_times(weights) + slopes / size)
 

@@ -34,13 +34,11 @@ def find_scales(
     demands = jnp.where(is_equality, jnp.abs(limits), -limits) / rows
     forced = _root_mean_square(jnp.concatenate([demands, lower / variables]))
     allowed = _geometric_mean(jnp.concatenate([limits / rows, upper / variables]))
-    pull, stiffness = _root_mean_square(-slope * variables), _mean(curvature * variables**2)
-    wanted = jnp.where(stiffness > 0, pull / stiffness, jnp.inf)
-    extent = jnp.minimum(wanted, jnp.where(allowed > 0, allowed, jnp.inf))
-    extent = jnp.maximum(forced, jnp.where(jnp.isfinite(extent), extent, 0))
-    extent = jnp.where(
-        extent > 0, extent, _or_one(_root_mean_square(slope * variables) / stiffness)
-    )
+    wanted = jnp.where(slope < 0, -slope / (curvature * variables), 0)
+    wanted = jnp.minimum(wanted, jnp.where(allowed > 0, allowed, jnp.inf))
+    extent = jnp.maximum(forced, _root_mean_square(jnp.where(jnp.isfinite(wanted), wanted, 0)))
+    natural = _geometric_mean(jnp.abs(slope) / (curvature * variables))
+    extent = jnp.where(extent > 0, extent, _or_one(jnp.where(allowed > 0, allowed, natural)))
 
     variables, rows = extent * variables, extent * rows
     objective = total(jnp.abs(slope) * variables + curvature * variables**2)

@@ -206,11 +206,11 @@ class SignomialProgram:
         return self.index.sum_by_side(shares, self.is_negative)
 
     def _row_shares(self, evaluation: SignomialEvaluation, zeros: Array) -> Array:
-        """Each term relative to what survives of its row, or 0 if nothing does."""
+        """Each term relative to its row, or 0 if nothing of the row survives."""
         sides = _relative_sides(evaluation)
         surviving = self._surviving(evaluation, zeros)[self.index.first_constraint :]
         left = jnp.sum(sides * surviving, axis=1, keepdims=True)
-        slopes = [jnp.abs(evaluation.parts.slopes), jnp.where(left > 0, sides / left, 0)]
+        slopes = [jnp.abs(evaluation.parts.slopes), jnp.where(left > 0, sides, 0)]
         return self.term_weights(evaluation, jnp.concatenate(slopes))
 
     def presence(self, evaluation: SignomialEvaluation, zeros: Array) -> Array:
@@ -273,10 +273,8 @@ def prepare_signomial(plan: SignomialPlan, form: SignomialForm) -> SignomialProg
     support = find_support(index, coefficients, exponents, lower, upper)
     is_crossed = (lower > upper + rounding(upper)) | ((upper == -jnp.inf) & ~support.is_zero)
     is_pinned = support.is_zero | is_crossed
-    lower, upper = (
-        jnp.where(is_pinned, 0, jnp.minimum(lower, upper)),
-        jnp.where(is_pinned, 0, upper),
-    )
+    lower = jnp.where(lower > upper - rounding(upper), upper, lower)
+    lower, upper = jnp.where(is_pinned, 0, lower), jnp.where(is_pinned, 0, upper)
     live = jnp.where(support.is_live, coefficients, 0)
     coefficients, constant = _set_constant_aside(index, live, exponents)
     counts = index.sum_by_side((coefficients != 0).astype(live.dtype), coefficients < 0)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-_MAX_LANES = 64
+_MAX_LANES = 96
 _MIN_LANES = 8
 _VALUES_PER_CHUNK = 32_768
 
@@ -43,6 +43,20 @@ def with_lanes(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]
             inner = jax.tree.leaves(data)[0].shape[1]
             result = many(common, _reshape_front(data, 2, (size * inner,)))
             result = _reshape_front(result, 1, (size, inner))
+        return result, jax.tree.map(lambda _: True, result)
+
+    return one
+
+
+def with_own_precision(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """Batch `function(common, data)` as `vmap` does, but in the precision of its data."""
+    one = custom_vmap(function)
+
+    @one.def_vmap
+    def add_axis(size: int, batched: Any, common: Any, data: Any) -> tuple[Any, Any]:
+        axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
+        with _precision_of(data):
+            result = with_own_precision(jax.vmap(function, axes))(common, data)
         return result, jax.tree.map(lambda _: True, result)
 
     return one

@@ -49,7 +49,7 @@ class Run(NamedTuple):
     iterations: Array
     best: Candidate
     has_ray: Array
-    ray: Array
+    direction: Array  # the ray if there is one, and else the last that was tried
     history: History | None
 
 
@@ -92,10 +92,12 @@ def _first_run(
     program: Program, start: Start, is_invalid: Array, max_iters: Array, history_length: int
 ) -> Run:
     point, lanes = start.point, is_invalid.shape
-    status = jnp.select(
-        [is_invalid, program.is_contradictory, jnp.broadcast_to(max_iters <= 0, lanes)],
-        [np.int32(Status.INVALID_INPUT), np.int32(Status.INFEASIBLE), np.int32(Status.MAX_ITERS)],
-        np.int32(RUNNING),
+    status = _first_that_applies(
+        {
+            Status.INVALID_INPUT: is_invalid,
+            Status.INFEASIBLE: program.is_contradictory,
+            Status.MAX_ITERS: max_iters <= 0,
+        }
     )
     unknown, no = jnp.full(lanes, jnp.inf, point.dtype), jnp.zeros(lanes, bool)
     best = Candidate(point, start.multipliers, unknown, _unmeasured(point))
@@ -106,6 +108,13 @@ def _first_run(
         points = jnp.full((history_length, *point.shape), jnp.nan, point.dtype) if fits else None
         history = History(blank, blank, blank, blank, points)
     return Run(status, jnp.zeros(lanes, np.int32), best, no, jnp.zeros_like(point), history)
+
+
+def _first_that_applies(outcomes: dict[Status, Array]) -> Array:
+    status = np.int32(RUNNING)
+    for outcome, applies in reversed(outcomes.items()):
+        status = jnp.where(applies, np.int32(outcome), status)
+    return jnp.asarray(status)
 
 
 def _unmeasured(point: Array) -> Verdict:
@@ -155,14 +164,11 @@ def _conclude(
         Status.STALLED: iterate.is_finished,
         Status.MAX_ITERS: is_last,
     }
-    status = jnp.full_like(run.status, RUNNING)
-    for outcome, applies in reversed(outcomes.items()):
-        status = jnp.where(applies, np.int32(outcome), status)
-
+    status = _first_that_applies(outcomes)
     is_better = is_representable & is_no_worse(candidate, run.best, tol)
     best = choose(is_solved | is_infeasible | is_better, candidate, run.best)
-    ray = jnp.where(is_ray, iterate.direction, run.ray)
-    return Run(status, run.iterations + 1, best, has_ray, ray, None)
+    direction = jnp.where(run.has_ray, run.direction, iterate.direction)
+    return Run(status, run.iterations + 1, best, has_ray, direction, None)
 
 
 def _is_representable(program: Program, candidate: Candidate) -> Array:

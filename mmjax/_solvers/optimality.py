@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._program.interface import ProgramInterface
+from .._program.interface import ProgramInterface, cancellation
 from .._program.lanes import grow_until_stable, largest, only_if, total
 
 # Large multipliers bring rounding errors with them, which may loosen the check by at most this.
@@ -75,18 +75,14 @@ def _first_order_errors(
     slack = total(jnp.abs(multipliers * lagrangian.constraints))
 
     size = lagrangian.size
-    strain = cancellation(size) * total(lagrangian.magnitude * travel) / size
-    allowance = 1 + jnp.minimum(strain, _MAX_ALLOWANCE)
+    strain = total(lagrangian.magnitude * travel) / size
     accuracy = jnp.clip(lagrangian.value, cancellation(size) * size, size)
-    stationarity = total(jnp.where(is_at_bound, 0, gains)) / (allowance * size)
-    gap = (slack + total(jnp.where(is_at_bound, gains, 0))) / (allowance * accuracy)
+    stationarity = total(jnp.where(is_at_bound, 0, gains)) / size
+    stationarity /= 1 + jnp.minimum(strain / 10, _MAX_ALLOWANCE)
+    gap = (slack + total(jnp.where(is_at_bound, gains, 0))) / accuracy
+    gap /= 1 + jnp.minimum(cancellation(size) * strain, _MAX_ALLOWANCE)
     has_wrong_sign = jnp.any((multipliers < 0) & ~program.is_equality, axis=0)
     return stationarity, jnp.where(has_wrong_sign, jnp.inf, gap)
-
-
-def cancellation(like: Array) -> float:
-    """The gap is relative to the objective's value, unless its terms cancel to below this part."""
-    return float(jnp.finfo(like).eps) ** 0.25
 
 
 def _travel(program: ProgramInterface, point: Array, gradient: Array, reach: Array) -> Array:

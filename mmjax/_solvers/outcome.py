@@ -3,16 +3,18 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from .._program import Form, Program, SignomialProgram
+from .._program.interface import Lagrangian
 from .._program.lanes import choose
 from .driver import NEARLY_FEASIBLE, History, Run
 from .optimality import Residuals
 from .status import Status
 
-# A variable without influence has run off once it is this far from the anchor in the log.
 _LOG_FAR = 7.0
+_LOG_STEP = 0.1
 
 
 class Outcome(NamedTuple):
@@ -49,16 +51,12 @@ def conclude(program: Program, form: Form, run: Run, tol: Array) -> Outcome:
     x = jnp.clip(program.to_x(point), form.lower, form.upper)
     x = jnp.where(verdict.needs_zeros & verdict.negligible, 0, x)
     is_zero = verdict.negligible | (x == 0)
-    ray = jnp.where(run.status == Status.UNBOUNDED, program.as_ray(run.ray, tol), 0)
+    ray = jnp.where(run.status == Status.UNBOUNDED, program.as_ray(run.direction, tol), 0)
     if isinstance(program, SignomialProgram):
         log_size = evaluation.parts.log_size
-        has_no_influence = lagrangian.magnitude < jnp.sqrt(tol) / 10
-        offsets = jnp.where(has_no_influence, point - program.anchor, 0)
-        is_pushed = gradient > lagrangian.magnitude / 2
-        vanishing = (program.lower == -jnp.inf) & (offsets < -_LOG_FAR)
+        is_pushed, vanishing, diverging = _runaways(program, run, lagrangian, tol)
         is_zero |= vanishing & is_pushed
-        vanishing |= (x == 0) | (verdict.negligible & (point < program.anchor - _LOG_FAR))
-        diverging = (program.upper == jnp.inf) & (offsets > _LOG_FAR)
+        vanishing |= x == 0
     else:
         log_size = jnp.log(lagrangian.size)
         vanishing = (program.lower == 0) & (x <= NEARLY_FEASIBLE * tol * lagrangian.reach)
@@ -86,6 +84,22 @@ def conclude(program: Program, form: Form, run: Run, tol: Array) -> Outcome:
         is_zero=is_zero,
         **{name: _finite(value, is_invalid, name == "x") for name, value in fields.items()},
     )
+
+
+def _runaways(
+    program: SignomialProgram, run: Run, lagrangian: Lagrangian, tol: Array
+) -> tuple[Array, Array, Array]:
+    """Which variables only their own terms push on, and which run to 0 and to infinity.
+
+    A variable has run off if it has no influence, is far out, and is still being taken further.
+    """
+    offsets = run.best.point - program.anchor
+    outwards = jnp.sign(offsets)
+    is_pushed = -outwards * lagrangian.gradient > lagrangian.magnitude / 2
+    is_leaving = is_pushed | (outwards * run.direction > _LOG_STEP) | run.best.verdict.negligible
+    has_run = is_leaving & (lagrangian.magnitude < jnp.sqrt(tol) / 10) & (jnp.abs(offsets) > _LOG_FAR)
+    vanishing = has_run & (offsets < 0) & (program.lower == -jnp.inf)
+    return is_pushed, vanishing, has_run & (offsets > 0) & (program.upper == jnp.inf)
 
 
 def _finite(values: Array, is_invalid: Array, otherwise: bool) -> Array:
@@ -116,6 +130,5 @@ def best_outcome(outcomes: Outcome, tol: Array) -> Array:
     accuracy = jnp.minimum(jnp.abs(outcomes.objective), jnp.exp(outcomes.log_size))
     favour = 10 * NEARLY_FEASIBLE * tol * jnp.maximum(accuracy, 1e-4 * jnp.exp(outcomes.log_size))
     values = outcomes.objective - jnp.where(status == Status.SOLVED, favour, 0)
-    feasible = jnp.argmin(jnp.where(is_feasible, values, jnp.inf))
-    fallback = jnp.where(jnp.any(is_feasible), feasible, jnp.argmin(violations))
-    return jnp.where(jnp.any(is_proof), jnp.argmax(is_proof), fallback)
+    ranks = jnp.where(jnp.any(is_feasible), jnp.where(is_feasible, values, jnp.inf), violations)
+    return lax.argmin(jnp.where(is_proof, -jnp.inf, ranks), 0, np.int32)

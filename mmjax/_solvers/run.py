@@ -7,7 +7,7 @@ import jax
 from jax import Array, lax
 
 from .._program import Form, Plan, prepare
-from .batching import with_lanes
+from .batching import with_lanes, with_own_precision
 from .driver import Watch, drive
 from .method import Method
 from .outcome import Outcome, best_outcome, conclude
@@ -36,9 +36,8 @@ def run(
 ) -> Outcome:
     # Under the caller's jit the plans are constants, which XLA would spend seconds on folding.
     plans = lax.optimization_barrier(plans)
-    run_once = functools.partial(_run_once, method, watch)
-    if method.has_lanes:
-        run_once = with_lanes(run_once)
+    with_batch_rule = with_lanes if method.has_lanes else with_own_precision
+    run_once = with_batch_rule(functools.partial(_run_once, method, watch))
     if starts == 1:
         return run_once(plans, (form, guess, limits))
 

@@ -29,7 +29,7 @@ class Accelerator:
 class _Secants(NamedTuple):
     first_steps: Array
     second_steps: Array
-    count: Array
+    taken: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,18 +64,18 @@ class QuasiNewton(Accelerator):
 
     def step(self, merit: Merit, iterate: Iterate, memory: _Secants) -> tuple[Iterate, _Secants]:
         once, twice = _descend_twice(merit, iterate)
-        first_step, slot = once.point - iterate.point, memory.count % self.q
+        first_step, slot = once.point - iterate.point, memory.taken % self.q
         first_steps = memory.first_steps.at[slot].set(first_step)
         second_steps = memory.second_steps.at[slot].set(twice.point - once.point)
-        memory = _Secants(first_steps, second_steps, memory.count + 1)
+        memory = _Secants(first_steps, second_steps, memory.taken + 1)
 
         mixture = _solve_secants(first_steps, first_steps - second_steps, first_step)
         leap = _visit_near(merit, twice, once.point + dot(mixture, second_steps))
         best = choose(change(twice, leap) <= 0, leap, twice)
-        return choose(memory.count < self.q, once, best), memory
+        return choose(memory.taken < self.q, once, best), memory
 
     def forget(self, memory: _Secants, condition: Array) -> _Secants:
-        return memory._replace(count=jnp.where(condition, 0, memory.count))
+        return memory._replace(taken=jnp.where(condition, 0, memory.taken))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -124,7 +124,7 @@ class MM(method.Method):
             multipliers=new.pull.duals / jnp.where(feedback.has_ray, 1, new.pull.objective),
             direction=direction,
             runs_away=runs_away & ~feedback.has_ray,
-            is_candidate=(promise <= 2 * feedback.tol) | (trail.count % _CHECK_INTERVAL == 0),
+            is_candidate=(promise <= 2 * feedback.tol) | (trail.taken % _CHECK_INTERVAL == 0),
             is_finished=is_last | patience.is_exhausted,
         )
         state = state._replace(iterate=new, memory=memory, patience=patience, trail=trail)

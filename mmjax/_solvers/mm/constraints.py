@@ -21,7 +21,7 @@ class Stage(NamedTuple):
 
     weights: Weights
     accuracy: Array  # the gradient that may be left, as a fraction of the penalties' own
-    index: Array
+    number: Array
 
 
 class Handler(abc.ABC):
@@ -97,7 +97,7 @@ class AugmentedLagrangian(Handler):
         weights = stage.weights._replace(
             multipliers=iterate.pull.duals, penalties=penalties, horizon=horizon
         )
-        return Stage(weights, accuracy, stage.index + 1)
+        return Stage(weights, accuracy, stage.number + 1)
 
     def is_last(self, stage: Stage, negligible: Array) -> Array:
         return negligible
@@ -141,19 +141,19 @@ class Penalty(Handler):
         return self._stage(jnp.int32(0), weights)
 
     def advance(self, merit: Merit, stage: Stage, iterate: Iterate) -> Stage:
-        return self._stage(stage.index + 1, stage.weights)
+        return self._stage(stage.number + 1, stage.weights)
 
     def is_last(self, stage: Stage, negligible: Array) -> Array:
-        return stage.index + 1 >= len(self.schedule)
+        return stage.number + 1 >= len(self.schedule)
 
-    def _stage(self, index: Array, weights: Weights) -> Stage:
+    def _stage(self, number: Array, weights: Weights) -> Stage:
         last = len(self.schedule) - 1
-        penalty = jnp.asarray(self.schedule, weights.horizon.dtype)[jnp.minimum(index, last)]
+        penalty = jnp.asarray(self.schedule, weights.horizon.dtype)[jnp.minimum(number, last)]
         zeros = jnp.zeros_like(weights.multipliers)
         weights = weights._replace(multipliers=zeros, penalties=zeros + 2 * penalty)
         # The error along the constraints has to fall as fast as the violation does.
-        accuracy = jnp.where(index < last, _LOOSEST_ACCURACY / (1 + penalty), 0)
-        return Stage(weights, accuracy, index)
+        accuracy = jnp.where(number < last, _LOOSEST_ACCURACY / (1 + penalty), 0)
+        return Stage(weights, accuracy, number)
 
 
 def _natural_penalties(surrogate: Surrogate) -> Array:

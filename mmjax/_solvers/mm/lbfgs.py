@@ -23,7 +23,7 @@ class _Pairs(NamedTuple):
     products: Array  # s_i'y_j over the coordinates `free`, for i no later than j
     free: Array
     gain: Array  # by how much the seed is stretched
-    count: Array
+    taken: Array  # steps since the memory was last cleared
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,8 +64,8 @@ class LBFGS(Accelerator):
         return new, _remember(memory, iterate, new)
 
     def forget(self, memory: _Pairs, condition: Array) -> _Pairs:
-        count = jnp.where(condition, 0, memory.count)
-        return memory._replace(count=count, gain=jnp.where(condition, 1, memory.gain))
+        taken = jnp.where(condition, 0, memory.taken)
+        return memory._replace(taken=taken, gain=jnp.where(condition, 1, memory.gain))
 
 
 def _restrict(pairs: _Pairs, free: Array) -> _Pairs:
@@ -85,9 +85,9 @@ def _inverse_products(pairs: _Pairs) -> Array:
     """
     size = len(pairs.products)
     slots = jnp.arange(size)
-    by_age, ages = (slots + pairs.count) % size, (slots - pairs.count) % size
+    by_age, ages = (slots + pairs.taken) % size, (slots - pairs.taken) % size
     products = pairs.products[by_age][:, by_age]
-    useful = (slots >= size - pairs.count) & (jnp.diag(products) > 0)
+    useful = (slots >= size - pairs.taken) & (jnp.diag(products) > 0)
     identity = jnp.eye(size, dtype=products.dtype)
     products = jnp.where(useful & useful[:, None], products, identity)
     return solve_triangular(products, identity * useful)[ages][:, ages]
@@ -96,7 +96,7 @@ def _inverse_products(pairs: _Pairs) -> Array:
 def _apply_inverse(pairs: _Pairs, seed: Array, gradient: Array) -> Array:
     inverse = _inverse_products(pairs)
     along = dot(inverse, dot(pairs.steps, gradient))
-    seeded = pairs.gain * seed * (gradient - dot(along, pairs.changes))
+    seeded = seed * (gradient - dot(along, pairs.changes))
     correction = dot(jnp.diag(pairs.products) * along - dot(pairs.changes, seeded), inverse)
     return jnp.where(pairs.free, seeded + dot(correction, pairs.steps), 0)
 
@@ -104,16 +104,18 @@ def _apply_inverse(pairs: _Pairs, seed: Array, gradient: Array) -> Array:
 def _direction(merit: Merit, pairs: _Pairs, iterate: Iterate, reach: Array) -> Array:
     point, gradient = iterate.point, jnp.where(pairs.free, iterate.gradient, 0)
     seed = jnp.where(pairs.free, 1 / iterate.curvature, 0)
-    inverse = functools.partial(_apply_inverse, pairs, seed)
+    inverse = functools.partial(_apply_inverse, pairs)
     product = merit.surrogate.radial_product(iterate)
     if product is None:
+        # One stiff direction makes the gain small, though the seed is right for all the others.
+        direction = -inverse(jnp.maximum(pairs.gain, 1) * seed, gradient)
         # Clipping, unlike scaling, does not let one negligible variable hold back all the others.
-        direction = jnp.clip(-inverse(gradient), -reach, reach)
+        direction = jnp.clip(direction, -reach, reach)
     else:
         radial = Radial.of(point, product, pairs.free)
-        direction = -radial.update(inverse, gradient)
-        inside = radial.project(point + direction, iterate.curvature, merit.clip) - point
-        direction = jnp.where(dot(gradient, inside) < 0, inside, direction)
+        direction = -radial.update(functools.partial(inverse, pairs.gain * seed), gradient)
+        aim = radial.aim(point + direction, iterate.curvature, merit.clip)
+        direction = jnp.where(dot(gradient, merit.clip(aim) - point) < 0, aim - point, direction)
     return jnp.where(dot(gradient, direction) < 0, direction, -seed * gradient)
 
 
@@ -123,10 +125,9 @@ def _remember(pairs: _Pairs, old: Iterate, new: Iterate) -> _Pairs:
     free_change = jnp.where(pairs.free, change, 0)
     product = dot(step, change)
     useful = product > jnp.finfo(step.dtype).eps ** 0.6 * jnp.abs(dot(step, old.gradient))
-    # The majorizer overstates the curvature, so its step is stretched but never shortened.
-    gain = jnp.maximum(product / dot(free_change, free_change / new.curvature), 1)
+    gain = product / dot(free_change, free_change / new.curvature)
 
-    slot = pairs.count % len(pairs.products)
+    slot = pairs.taken % len(pairs.products)
     write = functools.partial(lax.dynamic_update_index_in_dim, index=slot)
     steps = write(pairs.steps, jnp.where(useful, step, 0), axis=0)
     return pairs._replace(
@@ -134,5 +135,5 @@ def _remember(pairs: _Pairs, old: Iterate, new: Iterate) -> _Pairs:
         changes=write(pairs.changes, change, axis=0),
         products=write(pairs.products, dot(steps, free_change), axis=1),
         gain=jnp.where(useful & jnp.isfinite(gain), gain, pairs.gain),
-        count=pairs.count + 1,
+        taken=pairs.taken + 1,
     )

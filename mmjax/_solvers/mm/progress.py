@@ -42,7 +42,7 @@ def spend(patience: Patience, old: Iterate, new: Iterate, error: Array) -> Patie
 class Trail(NamedTuple):
     milestone: Array  # the point at the end of the last window of iterations
     distance: Array  # covered in that window
-    count: Array  # of iterations
+    taken: Array  # iterations
 
     @classmethod
     def starting_at(cls, point: Array) -> "Trail":
@@ -57,12 +57,12 @@ def follow(trail: Trail, old: Iterate, new: Iterate, units: Array) -> tuple[Trai
     """
     step, path = new.point - old.point, new.point - trail.milestone
     distance = largest(jnp.abs(path) / units)
-    ends_window = (trail.count + 1) % _WINDOW == 0
-    keeps_going = ends_window & (trail.count > _WINDOW) & (distance > trail.distance / 2)
+    ends_window = (trail.taken + 1) % _WINDOW == 0
+    keeps_going = ends_window & (trail.taken > _WINDOW) & (distance > trail.distance / 2)
     is_long = largest(jnp.abs(step) / units) > _LONG_STEP
     trail = Trail(
         milestone=jnp.where(ends_window, new.point, trail.milestone),
         distance=jnp.where(ends_window, distance, trail.distance),
-        count=trail.count + 1,
+        taken=trail.taken + 1,
     )
     return trail, jnp.where(keeps_going, path, step), keeps_going | is_long

@@ -36,8 +36,8 @@ class Radial(NamedTuple):
         result = inverse(gradient - along * self.change)
         return result + (along - dot(self.change, result)) * self.step
 
-    def project(self, target: Array, curvature: Array, clip: Callable[[Array], Array]) -> Array:
-        """The point of the box nearest to `target` in the metric `diag(curvature) + yy'`.
+    def aim(self, target: Array, curvature: Array, clip: Callable[[Array], Array]) -> Array:
+        """A point that clips to the nearest one to `target` in the metric `diag(curvature) + yy'`.
 
         What clipping adds along `y`, the change, is taken back from the other coordinates. How much
         is the root of a piecewise linear function. (Becker and Fadili, "A quasi-Newton proximal
@@ -51,4 +51,4 @@ class Radial(NamedTuple):
             return shift - (shift - dot(self.change, clip(moved) - target)) / slope
 
         shift = lax.fori_loop(0, _PROJECTION_STEPS, newton, jnp.zeros((), target.dtype))
-        return clip(target - shift * give)
+        return target - shift * give

@@ -14,7 +14,7 @@ class _State(NamedTuple):
     below: Array
     above: Array
     done: Array
-    count: Array
+    taken: Array
 
 
 def find_roots(
@@ -42,10 +42,10 @@ def find_roots(
         stay = state.done | jnp.isnan(value) | (value == 0)
         new = jnp.where(stay, guess, jnp.where(inside | settled, newton, middle))
         done = stay | settled | (above - below <= tolerance)
-        return _State(new, below, above, done, state.count + 1)
+        return _State(new, below, above, done, state.taken + 1)
 
     # The bracket starts wider than the interval, so that the ends themselves can be tried.
     zero = jnp.zeros_like(lower)
     state = _State(zero, zero - jnp.inf, zero + jnp.inf, lower >= upper, jnp.int32(0))
-    state = lax.while_loop(lambda s: ~jnp.all(s.done) & (s.count < _MAX_STEPS), refine, state)
+    state = lax.while_loop(lambda s: ~jnp.all(s.done) & (s.taken < _MAX_STEPS), refine, state)
     return state.guess

@@ -27,7 +27,7 @@ class _Search(NamedTuple):
     trial: Iterate
     length: Array
     bracket: _Bracket
-    count: Array
+    trials: Array
     downhill: Array
     done: Array
 
@@ -47,12 +47,12 @@ def search(merit: Merit, start: Iterate, direction: Array, longest: Array | floa
         far_enough = (
             (last >= _FLAT_ENOUGH * first)
             | (state.length >= longest)
-            | (state.count >= _MAX_EXPANDING_TRIALS)
+            | (state.trials >= _MAX_EXPANDING_TRIALS)
         )
-        done = (downhill & far_enough) | jnp.all(step == 0) | (state.count + 1 >= _MAX_TRIALS)
+        done = (downhill & far_enough) | jnp.all(step == 0) | (state.trials + 1 >= _MAX_TRIALS)
         bracket = _narrow(state.bracket, state.length, last / state.length, downhill)
         length = jnp.minimum(_next_length(bracket), longest)
-        return _Search(trial, length, bracket, state.count + 1, downhill, done)
+        return _Search(trial, length, bracket, state.trials + 1, downhill, done)
 
     slope = dot(start.gradient, direction)
     zero, no = jnp.zeros_like(slope), jnp.array(False)

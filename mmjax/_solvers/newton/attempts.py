@@ -18,8 +18,11 @@ _SATURATED = 0.9
 _PENALTY_GROWTH = 30.0
 _MAX_PENALTY = 1e13
 _RESTART_GROWTH = 10.0
-_TRAPPED = 1e-3
+_TRAPPED = 3e-4
 _REMOTE = 30.0
+_VIOLATED = 1e-2
+_LEAST_PENALTY = 1.0
+_TRAP_PENALTY = 1e3
 
 
 class Attempt(NamedTuple):
@@ -48,6 +51,7 @@ class Symptoms(NamedTuple):
     objective: Array
     size: Array
     remoteness: Array
+    is_off_chart: Array
     has_ray: Array
 
 
@@ -80,12 +84,30 @@ def _saturation(pairs: elastic.Pairs, penalties: Array) -> Array:
     return jnp.min(jnp.where(is_saturated, penalties, jnp.inf), axis=0, initial=jnp.inf)
 
 
-def penalty_growth(pairs: elastic.Pairs, penalties: Array, symptoms: Symptoms) -> Array:
+def _excess(program: Program, pairs: elastic.Pairs) -> Array:
+    slack, excess, *_ = elastic.split(pairs.primal, len(pairs.multipliers))
+    return jnp.where(program.is_equality, jnp.abs(excess - slack), excess - slack)
+
+
+def _may_be_trapped(
+    program: Program, attempt: Attempt, pairs: elastic.Pairs, reached: Array, size: Array
+) -> Array:
+    """Whether the violation is large, although the penalties already outweigh the objective."""
+    is_stuck = (largest(_excess(program, pairs)) > _VIOLATED) & (reached >= _TRAP_PENALTY * size)
+    has_tries_left = attempt.number < _MAX_RESTARTS - 1
+    return is_stuck & jnp.isfinite(reached) & has_tries_left & ~program.has_convex_constraints
+
+
+def penalty_growth(
+    program: Program, attempt: Attempt, pairs: elastic.Pairs, penalties: Array, symptoms: Symptoms
+) -> Array:
     """The penalties grow once the elastic program is nearly solved and still needs its excess."""
     reached, greatest = _saturation(pairs, penalties), largest(penalties)
     is_settled = symptoms.error < jnp.maximum(10 * symptoms.barrier, 1e-4 * greatest)
     is_too_low = jnp.isfinite(reached) & is_settled & (symptoms.barrier < 1e-2 * reached)
-    return jnp.where(is_too_low & (greatest < _MAX_PENALTY), _PENALTY_GROWTH, 1)
+    is_too_low &= ~_may_be_trapped(program, attempt, pairs, reached, symptoms.size)
+    is_outgrown = greatest < _LEAST_PENALTY * symptoms.size
+    return jnp.where((is_too_low & (greatest < _MAX_PENALTY)) | is_outgrown, _PENALTY_GROWTH, 1)
 
 
 def next_attempt(
@@ -98,9 +120,8 @@ def next_attempt(
     symptoms: Symptoms,
 ) -> tuple[Attempt, Array, Array]:
     """The attempt that is to follow, whether to begin it now, and whether to give up instead."""
-    slack, excess, *_ = elastic.split(pairs.primal, len(penalties))
-    excess = jnp.where(program.is_equality, jnp.abs(excess - slack), excess - slack)
-    is_violated = largest(excess) > 1e-2
+    excess = _excess(program, pairs)
+    is_violated = largest(excess) > _VIOLATED
     is_stalled = progress.idle > _PATIENCE
     is_escaping = is_violated & (symptoms.remoteness > _REMOTE)
     wants_feasibility = symptoms.has_ray & (attempt.emphasis > 0)
@@ -108,21 +129,25 @@ def next_attempt(
     # A nonconvex violation has local minima. The way out is to come again from the start, and
     # give more weight to the constraints that were left violated.
     reached = _saturation(pairs, penalties)
-    is_trapped = is_violated & jnp.isfinite(reached) & (symptoms.barrier < _TRAPPED * reached)
-    is_trapped &= ~program.has_convex_constraints & (attempt.number < _MAX_RESTARTS - 1)
+    is_settled = (symptoms.barrier < _TRAPPED * reached) & (symptoms.error < 10 * _TRAPPED * reached)
+    is_trapped = _may_be_trapped(program, attempt, pairs, reached, symptoms.size)
+    is_trapped &= is_settled | is_stalled
+    is_stalled &= ~is_trapped
     is_heavier = is_escaping | (is_trapped & (excess > 1e-3))
 
-    number = attempt.number + 1
+    number, no = attempt.number + 1, jnp.zeros_like(is_stalled)
+    changes_view = is_stalled | (symptoms.is_off_chart & ~is_violated)
     is_nearly_solved = is_stalled & (progress.error < 1e-5 * symptoms.size) & ~attempt.start.is_warm
-    anchor = Start(program.anchor, 0 * here.multipliers, is_stalled & False, is_stalled & False)
-    again = choose(is_trapped & ~attempt.start.is_warm, attempt.start, anchor)
+    anchor = Start(program.anchor, 0 * here.multipliers, no, no)
+    start = choose(is_trapped & ~attempt.start.is_warm, attempt.start, anchor)
+    start = choose(changes_view & ~is_stalled, anchor._replace(point=here.point, is_given=~no), start)
     following = Attempt(
         number=number,
-        start=choose(is_nearly_solved & ~wants_feasibility, here, again),
+        start=choose(is_nearly_solved & ~wants_feasibility, here, start),
         importance=attempt.importance * jnp.where(is_heavier, _RESTART_GROWTH, 1),
         emphasis=jnp.where(wants_feasibility, 0, attempt.emphasis),
-        is_second_view=attempt.is_second_view ^ (is_stalled | (number == _RESTARTS_PER_VIEW + 1)),
+        is_second_view=attempt.is_second_view ^ (changes_view | (number == _RESTARTS_PER_VIEW + 1)),
     )
-    is_over = is_stalled | is_escaping | is_trapped | wants_feasibility
+    is_over = changes_view | is_escaping | is_trapped | wants_feasibility
     has_tries_left = number <= _MAX_RESTARTS
     return following, is_over & has_tries_left, is_over & ~has_tries_left

@@ -26,6 +26,8 @@ class Model(NamedTuple):
     curvature: Curvature
     stretch: Array  # how fast the gaps to the bounds change with the step
     metric: Array  # a step of unit length in this metric is a large one
+    nonlinearity: float  # 1 if the model goes wrong over such a step, and 0 if it is exact
+    is_off_chart: Array  # the point has left the scales at which the chart is accurate
     size: Array  # of the objective
     value: Array  # the absolute objective, with its constant
 

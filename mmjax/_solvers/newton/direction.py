@@ -19,6 +19,7 @@ _MAX_FACTORISATIONS = 40
 _REGULARISATION = 1.0
 _DUAL_REGULARISATION = 10.0
 _LARGE_MULTIPLIER = 100.0
+_FAINT = 1e-4
 _MAX_REFINEMENTS = 3
 _REFINED = 1e-3
 
@@ -58,6 +59,7 @@ def factorise(
     system: System,
     damping: Array,
     is_fixed: Array,
+    barrier: Array,
     last_shift: Array,
     may_majorize: Array,
     is_running: Array,
@@ -69,10 +71,10 @@ def factorise(
     row_diagonal = jnp.where(stiffness.slack > 0, 1 / stiffness.slack + 1 / stiffness.excess, 1)
 
     # The regularisation keeps pace with the multipliers, or it would stop them from growing.
-    strength = largest(jnp.abs(multipliers)) / _LARGE_MULTIPLIER
+    slope = largest(jnp.abs(model.objective_gradient) / jnp.sqrt(model.metric))
+    strength = jnp.maximum(largest(jnp.abs(multipliers)) / _LARGE_MULTIPLIER, jnp.clip(slope, _FAINT, 1))
     tiny = _REGULARISATION * float(jnp.finfo(primal).eps) ** 0.575
-    primal_floor = tiny * jnp.maximum(strength, jnp.minimum(model.size, 1))
-    dual_floor = _DUAL_REGULARISATION * tiny / jnp.maximum(strength, 1)
+    primal_floor, dual_floor = tiny * strength, _DUAL_REGULARISATION * tiny / strength
 
     def matrix(is_majorized: Array, shift: Array, row_shift: Array | float) -> KKTMatrix:
         weights = jnp.where(is_majorized, model.curvature.convex_weights, model.curvature.weights)
@@ -81,7 +83,7 @@ def factorise(
     def attempt(carry: tuple[Array, Array, Array, Factor]) -> tuple[Array, Array, Array, Factor]:
         count, is_majorized, shift, factor = carry
         has_failed = (count > 0) & ~factor.is_convex
-        first = jnp.where(last_shift > 0, last_shift / _SHIFT_DECAY, _FIRST_SHIFT * model.size)
+        first = jnp.where(last_shift > 0, last_shift / _SHIFT_DECAY, jnp.minimum(_FIRST_SHIFT * model.size, 10 * barrier))
         larger = jnp.where(shift > 0, _SHIFT_GROWTH * shift, jnp.maximum(first, primal_floor))
         shift = jnp.where(has_failed & (is_majorized | ~may_majorize), larger, shift)
         is_majorized |= has_failed & may_majorize

@@ -12,9 +12,9 @@ from ..._linalg.kkt import KKTPattern, KKTSolver, analyse
 from ..._model.form import QuadraticForm, TermPattern
 from ..._program import Form, Program, QuadraticProgram, SignomialProgram
 from ..._program.bound_rows import split_bound_rows
+from ..._program.interface import cancellation
 from ..._program.lanes import choose, largest, only_if, total
 from ..method import Feedback, Iterate, Method, Start
-from ..optimality import cancellation
 from . import attempts, elastic
 from .attempts import Attempt, Progress, Symptoms
 from .chart import Chart, Model
@@ -25,7 +25,7 @@ from .signomial_chart import SignomialChart, balanced_point, signomial_chart, si
 
 _LOG_PENALTY = 100.0
 _NONCONVEX_LOG_PENALTY = 1000.0
-_LINEAR_PENALTY = 10.0
+_LINEAR_PENALTY = 3.0
 _QUADRATIC_PENALTY = 10.0
 _COLD_MARGIN = 0.1
 _GIVEN_BARRIER = 1e-4
@@ -33,7 +33,11 @@ _WARM_BARRIER = 1e-6
 _WARM_MARGIN = 1e-5
 _ERROR_SHARE = 1e-2
 _MIN_DAMPING = 1e-3
-_SHARE_POWER = 0.0
+_SHARE_POWER = 0.5
+_REBOUND = 1.0
+_PACE = 0.0
+_HEAT = 1.0
+_EARLY = 1e-4
 
 
 class NewtonPlan(NamedTuple):
@@ -144,13 +148,16 @@ def _lay_path(plan: NewtonPlan, program: Program, attempt: Attempt) -> Path:
     margin = jnp.where(start.is_warm, _WARM_MARGIN, _COLD_MARGIN).astype(start.point.dtype)
     chart, evaluation = make_chart(index, program, start.point, margin, attempt.is_second_view)
     _, constraints = chart.values(program, evaluation)
-    gaps, one = chart.gaps(program, evaluation.point), jnp.ones_like(attempt.emphasis)
+    one = jnp.ones_like(attempt.emphasis)
+    # In a very narrow box, the margin is lost in rounding.
+    gaps = jax.tree.map(lambda gap: jnp.maximum(gap, 1e-30), chart.gaps(program, evaluation.point))
 
     # With a barrier as large as the penalties the path begins at a smooth least-squares problem,
     # from anywhere. A nonconvex problem's start is to be kept, since it picks the local optimum.
     penalty = one * _first_penalty(program, chart)
     is_convex = isinstance(program, SignomialProgram) and program.is_convex
     barrier = jnp.where(start.is_given & ~jnp.asarray(is_convex), _GIVEN_BARRIER * penalty, penalty)
+    barrier *= jnp.maximum(largest(attempt.importance), 1) ** _HEAT
     barrier = jnp.where(start.is_warm, _WARM_BARRIER, barrier)
     multipliers = start.multipliers / chart.multiplier_units(program, evaluation)
     multipliers = jnp.where(jnp.isfinite(multipliers), multipliers, 0)
@@ -190,11 +197,9 @@ def _follow_path(
         _error(system, path.barrier),
         path.barrier,
         objective,
-        model.size,
-        remoteness,
-        feedback.has_ray,
+        model.size, remoteness, model.is_off_chart, feedback.has_ray,
     )
-    path = _raise_penalties(program, path, symptoms)
+    path = _raise_penalties(program, attempt, path, symptoms)
     system = system._replace(pairs=path.pairs)
 
     damping = path.barrier * (path.damping * model.metric + system.repulsion.curvature)
@@ -203,9 +208,12 @@ def _follow_path(
         may_majorize = ~chart.is_linear
     is_fixed = program.lower == program.upper
     factorised = factorise(
-        plan.solver, system, damping, is_fixed, path.shift, may_majorize, is_running
+        plan.solver, system, damping, is_fixed, path.barrier, path.shift, may_majorize, is_running
     )
-    centring = Centring(_least_barrier(system, symptoms, feedback.tol), path.length < 0.1)
+    least = _least_barrier(system, symptoms, feedback.tol)
+    is_early = getattr(chart, "is_linear", False) & (path.barrier > _EARLY)
+    least = jnp.maximum(least, jnp.where(is_early, _PACE * jnp.minimum(path.barrier, 0.1), 0))
+    centring = Centring(least, path.length < 0.1)
     direction = find_direction(plan.solver, system, factorised, centring, is_running)
 
     wanted = 1.5 * jnp.abs(path.pairs.multipliers + direction.pairs.multipliers)
@@ -253,8 +261,8 @@ def _error(system: System, barrier: Array) -> Array:
     return jnp.maximum(largest(dual), largest(primal))
 
 
-def _raise_penalties(program: Program, path: Path, symptoms: Symptoms) -> Path:
-    growth = attempts.penalty_growth(path.pairs, path.penalties, symptoms)
+def _raise_penalties(program: Program, attempt: Attempt, path: Path, symptoms: Symptoms) -> Path:
+    growth = attempts.penalty_growth(program, attempt, path.pairs, path.penalties, symptoms)
     added = (growth - 1) * path.penalties
     progress = choose(growth > 1, attempts.no_progress(symptoms.error), path.progress)
     return path._replace(
@@ -272,7 +280,7 @@ def _least_barrier(system: System, symptoms: Symptoms, tol: Array) -> Array:
     size = system.model.size
     accuracy = jnp.clip(system.model.value, cancellation(tol) * size, size)
     share = _ERROR_SHARE * symptoms.error / system.count**_SHARE_POWER
-    return jnp.maximum(jnp.minimum(now, share), 1e-2 * tol * accuracy / system.count)
+    return jnp.maximum(jnp.minimum(_REBOUND * now, share), 1e-2 * tol * accuracy / system.count)
 
 
 def _step_pairs(
@@ -288,7 +296,7 @@ def _adapt_damping(
     damping: Array, model: Model, direction: Direction, length: Array, longest: Array
 ) -> Array:
     """As a trust region would: more after a long step that was cut short, less after a full one."""
-    extent = largest(jnp.abs(direction.step) * jnp.sqrt(model.metric))
+    extent = model.nonlinearity * largest(jnp.abs(direction.step) * jnp.sqrt(model.metric))
     was_too_bold = ((length < 0.2) & (extent > 3)) | ~(length >= 0.3 * longest)
     relaxed = jnp.where(length > 0.5, jnp.maximum(damping / 3, _MIN_DAMPING), damping)
     return jnp.where(was_too_bold, 4 * damping, relaxed)

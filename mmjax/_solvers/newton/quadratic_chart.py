@@ -116,6 +116,8 @@ class QuadraticChart(NamedTuple):
             curvature=Curvature(none, emphasis * self.symmetric, self.outer, weights, weights),
             stretch=none + 1,
             metric=jnp.maximum(evaluation.point / scales.variables, 1) ** -2,
+            nonlinearity=0.0,
+            is_off_chart=jnp.zeros_like(program.is_invalid),
             size=program.objective_sizes(evaluation)[0] / scales.objective,
             value=jnp.abs(evaluation.objective) / scales.objective,
         )

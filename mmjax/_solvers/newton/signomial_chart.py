@@ -23,6 +23,8 @@ from .chart import Curvature, Model, Repulsion
 
 # The linear view is tried first when this fraction of the rows is not convex in the logarithmic one.
 _MOSTLY_SIGNOMIAL = 0.2
+# The linear view hands over when the objective's log has moved this far.
+_LOG_RANGE = 18.0
 
 
 class RowIndex(NamedTuple):
@@ -172,6 +174,7 @@ class SignomialChart(NamedTuple):
         wrappers = emphasis * size * evaluation.parts.curvatures
         diagonal = jnp.where(self.is_linear, -(objective_gradient + constraint_gradient), 0)
         stretch = jnp.where(self.is_linear, jnp.exp(evaluation.point - self.origin), 1)
+        drift = jnp.where(program.has_one_sign, jnp.abs(jnp.log(size)), jnp.log(size))
         return Model(
             objective_gradient=objective_gradient,
             constraint_gradient=constraint_gradient,
@@ -183,6 +186,8 @@ class SignomialChart(NamedTuple):
             ),
             stretch=stretch,
             metric=jnp.minimum(stretch, 1) ** 2,
+            nonlinearity=1.0,
+            is_off_chart=self.is_linear & (drift > _LOG_RANGE),
             size=size,
             value=size
             * jnp.exp(jnp.log(jnp.abs(evaluation.objective)) - evaluation.parts.log_size),
