@@ -13,8 +13,7 @@ from .static import Static
 Numbers = Any
 
 
-def static_field() -> Any:
-    return dataclasses.field(metadata={"static": True})
+STATIC = {"static": True}  # the metadata of a dataclass field that is not a pytree leaf
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -43,7 +42,7 @@ class SignomialForm:
     Only a logarithm may have a negative weight.
     """
 
-    pattern: TermPattern = static_field()
+    pattern: TermPattern = dataclasses.field(metadata=STATIC)
     coefficients: Numbers  # one for each term, of any sign or zero
     exponents: Numbers  # one for each entry
     weights: Numbers  # one for each wrapper
@@ -66,7 +65,7 @@ class Matrix:
     """A dense matrix (no pattern, and `values` is the matrix) or the entries of a sparse one."""
 
     values: Numbers
-    pattern: MatrixPattern | None = static_field()
+    pattern: MatrixPattern | None = dataclasses.field(metadata=STATIC)
 
 
 @jax.tree_util.register_dataclass
@@ -87,4 +86,4 @@ class QuadraticForm:
     limits: Numbers  # an inequality's may be inf
     lower: Numbers  # >= 0
     upper: Numbers
-    num_inequalities: int = static_field()
+    num_inequalities: int = dataclasses.field(metadata=STATIC)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._model.form import Matrix, static_field
+from .._model.form import STATIC, Matrix
 from .lanes import gather, segment_sum, total
 
 Places = tuple[Any, Any] | None  # the rows and columns of a sparse matrix's entries
@@ -23,7 +23,7 @@ def places_of(matrix: Matrix) -> Places:
 class Operator:
     values: Array  # the matrix itself, or the entries at `places`
     places: Places
-    shape: tuple[int, int] = static_field()
+    shape: tuple[int, int] = dataclasses.field(metadata=STATIC)
 
     @classmethod
     def of(cls, matrix: Matrix, places: Places) -> Self:

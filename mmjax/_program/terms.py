@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._model.form import TermPattern, static_field
+from .._model.form import STATIC, TermPattern
 from .lanes import gather, segment_max, segment_sum
 
 
@@ -21,8 +21,8 @@ class TermIndex:
     entry_terms: Any
     entry_variables: Any
     is_equality: Any
-    num_variables: int = static_field()
-    wrappers: tuple[Callable[[Array], Array], ...] = static_field()
+    num_variables: int = dataclasses.field(metadata=STATIC)
+    wrappers: tuple[Callable[[Array], Array], ...] = dataclasses.field(metadata=STATIC)
 
     @classmethod
     def of(cls, pattern: TermPattern) -> "TermIndex":

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from .._model.form import static_field
+from .._model.form import STATIC
 from .._model.layout import Layout
 from .._solvers.driver import History
 from .._solvers.method import Method
@@ -85,8 +85,8 @@ class Solution:
     history: History | None
     _parameters: dict[str, Array]
     _warm_start: WarmStart
-    method: Method = static_field()
-    _layout: Layout = static_field()
+    method: Method = dataclasses.field(metadata=STATIC)
+    _layout: Layout = dataclasses.field(metadata=STATIC)
 
     @property
     def success(self) -> Array:

@@ -1,6 +1,6 @@
 """The end of a run, in terms of the form that was given: presolve undone."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -54,7 +54,7 @@ def conclude(program: Program, form: Form, run: Run, tol: Array) -> Outcome:
     ray = jnp.where(run.status == Status.UNBOUNDED, program.as_ray(run.direction, tol), 0)
     if isinstance(program, SignomialProgram):
         log_size = evaluation.parts.log_size
-        is_pushed, vanishing, diverging = _runaways(program, run, lagrangian, tol)
+        is_pushed, vanishing, diverging = _runaways(program, run, evaluation, lagrangian, tol)
         is_zero |= vanishing & is_pushed
         vanishing |= x == 0
     else:
@@ -87,7 +87,7 @@ def conclude(program: Program, form: Form, run: Run, tol: Array) -> Outcome:
 
 
 def _runaways(
-    program: SignomialProgram, run: Run, lagrangian: Lagrangian, tol: Array
+    program: SignomialProgram, run: Run, evaluation: Any, lagrangian: Lagrangian, tol: Array
 ) -> tuple[Array, Array, Array]:
     """Which variables only their own terms push on, and which run to 0 and to infinity.
 
@@ -95,9 +95,12 @@ def _runaways(
     """
     offsets = run.best.point - program.anchor
     outwards = jnp.sign(offsets)
-    is_pushed = -outwards * lagrangian.gradient > lagrangian.magnitude / 2
+    is_absent = program.presence(evaluation, jnp.zeros(offsets.shape, bool)) < jnp.sqrt(tol) / 10
+    is_pushed = is_absent & (-outwards * lagrangian.gradient > lagrangian.magnitude / 2)
     is_leaving = is_pushed | (outwards * run.direction > _LOG_STEP) | run.best.verdict.negligible
-    has_run = is_leaving & (lagrangian.magnitude < jnp.sqrt(tol) / 10) & (jnp.abs(offsets) > _LOG_FAR)
+    has_run = (
+        is_leaving & (lagrangian.magnitude < jnp.sqrt(tol) / 10) & (jnp.abs(offsets) > _LOG_FAR)
+    )
     vanishing = has_run & (offsets < 0) & (program.lower == -jnp.inf)
     return is_pushed, vanishing, has_run & (offsets > 0) & (program.upper == jnp.inf)
 

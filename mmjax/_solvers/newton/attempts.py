@@ -48,7 +48,7 @@ class Symptoms(NamedTuple):
 
     error: Array  # of the barrier problem's equations
     barrier: Array
-    objective: Array
+    objective: Array  # of the elastic program
     size: Array
     remoteness: Array
     is_off_chart: Array
@@ -129,7 +129,9 @@ def next_attempt(
     # A nonconvex violation has local minima. The way out is to come again from the start, and
     # give more weight to the constraints that were left violated.
     reached = _saturation(pairs, penalties)
-    is_settled = (symptoms.barrier < _TRAPPED * reached) & (symptoms.error < 10 * _TRAPPED * reached)
+    is_settled = (symptoms.barrier < _TRAPPED * reached) & (
+        symptoms.error < 10 * _TRAPPED * reached
+    )
     is_trapped = _may_be_trapped(program, attempt, pairs, reached, symptoms.size)
     is_trapped &= is_settled | is_stalled
     is_stalled &= ~is_trapped
@@ -140,7 +142,9 @@ def next_attempt(
     is_nearly_solved = is_stalled & (progress.error < 1e-5 * symptoms.size) & ~attempt.start.is_warm
     anchor = Start(program.anchor, 0 * here.multipliers, no, no)
     start = choose(is_trapped & ~attempt.start.is_warm, attempt.start, anchor)
-    start = choose(changes_view & ~is_stalled, anchor._replace(point=here.point, is_given=~no), start)
+    start = choose(
+        changes_view & ~is_stalled, anchor._replace(point=here.point, is_given=~no), start
+    )
     following = Attempt(
         number=number,
         start=choose(is_nearly_solved & ~wants_feasibility, here, start),

@@ -72,7 +72,9 @@ def factorise(
 
     # The regularisation keeps pace with the multipliers, or it would stop them from growing.
     slope = largest(jnp.abs(model.objective_gradient) / jnp.sqrt(model.metric))
-    strength = jnp.maximum(largest(jnp.abs(multipliers)) / _LARGE_MULTIPLIER, jnp.clip(slope, _FAINT, 1))
+    strength = jnp.maximum(
+        largest(jnp.abs(multipliers)) / _LARGE_MULTIPLIER, jnp.clip(slope, _FAINT, 1)
+    )
     tiny = _REGULARISATION * float(jnp.finfo(primal).eps) ** 0.575
     primal_floor, dual_floor = tiny * strength, _DUAL_REGULARISATION * tiny / strength
 
@@ -83,7 +85,11 @@ def factorise(
     def attempt(carry: tuple[Array, Array, Array, Factor]) -> tuple[Array, Array, Array, Factor]:
         count, is_majorized, shift, factor = carry
         has_failed = (count > 0) & ~factor.is_convex
-        first = jnp.where(last_shift > 0, last_shift / _SHIFT_DECAY, jnp.minimum(_FIRST_SHIFT * model.size, 10 * barrier))
+        first = jnp.where(
+            last_shift > 0,
+            last_shift / _SHIFT_DECAY,
+            jnp.minimum(_FIRST_SHIFT * model.size, 10 * barrier),
+        )
         larger = jnp.where(shift > 0, _SHIFT_GROWTH * shift, jnp.maximum(first, primal_floor))
         shift = jnp.where(has_failed & (is_majorized | ~may_majorize), larger, shift)
         is_majorized |= has_failed & may_majorize

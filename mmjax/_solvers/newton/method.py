@@ -36,6 +36,7 @@ _MIN_DAMPING = 1e-3
 _SHARE_POWER = 0.5
 _REBOUND = 1.0
 _PACE = 0.0
+_CLOSE = 1e-1
 _HEAT = 1.0
 _EARLY = 1e-4
 
@@ -196,8 +197,11 @@ def _follow_path(
     symptoms = Symptoms(
         _error(system, path.barrier),
         path.barrier,
-        objective,
-        model.size, remoteness, model.is_off_chart, feedback.has_ray,
+        objective + total(elastic.costs(program, path.penalties) * path.pairs.primal),
+        model.size,
+        remoteness,
+        model.is_off_chart,
+        feedback.has_ray,
     )
     path = _raise_penalties(program, attempt, path, symptoms)
     system = system._replace(pairs=path.pairs)
@@ -205,7 +209,7 @@ def _follow_path(
     damping = path.barrier * (path.damping * model.metric + system.repulsion.curvature)
     may_majorize = jnp.zeros_like(is_running)
     if isinstance(chart, SignomialChart):
-        may_majorize = ~chart.is_linear
+        may_majorize = ~chart.is_linear & (symptoms.error > _CLOSE * model.size)
     is_fixed = program.lower == program.upper
     factorised = factorise(
         plan.solver, system, damping, is_fixed, path.barrier, path.shift, may_majorize, is_running

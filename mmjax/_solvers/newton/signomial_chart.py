@@ -25,6 +25,8 @@ from .chart import Curvature, Model, Repulsion
 _MOSTLY_SIGNOMIAL = 0.2
 # The linear view hands over when the objective's log has moved this far.
 _LOG_RANGE = 18.0
+# A lower bound this far below the origin is as good as none.
+_LOG_DEEP = 10.0
 
 
 class RowIndex(NamedTuple):
@@ -141,7 +143,7 @@ class SignomialChart(NamedTuple):
 
     def repulsion(self, program: SignomialProgram, point: Array) -> Repulsion:
         """`x - log x` below the origin: without it, a variable that vanishes never comes back."""
-        applies = ~self.is_linear & ~program.is_convex & (program.lower == -jnp.inf)
+        applies = ~self.is_linear & ~program.is_convex & (program.lower < self.origin - _LOG_DEEP)
         depth = jnp.where(applies, jnp.minimum(point - self.origin, 0), 0)
         size = jnp.exp(depth)
         return Repulsion(total(size - 1 - depth), size - 1, jnp.where(depth < 0, size, 0))
