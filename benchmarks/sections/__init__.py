@@ -1,0 +1,1 @@
+"""The sections of the suite. Each is a function of the problems folder and a `quick` flag."""

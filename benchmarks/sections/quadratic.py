@@ -1,0 +1,95 @@
+"""Dense nonnegative least squares, and a batch of small QPs."""
+
+import functools
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.optimize
+from jax import Array
+
+import mmjax as mm
+
+from ..generators import least_squares, small_qps
+from ..peers.quadratic import least_squares_with_lbfgsb, piqp_solver, solve_batch_with_qpax
+from ..results import Results, duration, speedup
+from ..timing import at_loosest_tolerance, race, timed
+from ..verdict import FEASIBILITY, GAP
+
+LEAST_SQUARES_ACCURACY = 1e-8
+
+
+def measure_least_squares(folder: Path, quick: bool) -> Results:
+    rows, columns = (60, 30) if quick else (4000, 2000)
+    matrix, target = least_squares(rows, columns)
+    exact = timed(lambda: scipy.optimize.nnls(matrix, target)[0])  # an active-set method
+    limit = np.sum((matrix @ exact.answer - target) ** 2) * (1 + LEAST_SQUARES_ACCURACY)
+
+    def fails(x: Any) -> bool:
+        x = np.asarray(x)
+        return not (x.min() >= -FEASIBILITY and np.sum((matrix @ x - target) ** 2) <= limit)
+
+    solve = functools.partial(_fit, *jax.device_put((matrix, target)))
+    lbfgsb = functools.partial(least_squares_with_lbfgsb, matrix, target)
+    calls = {
+        "mmjax": at_loosest_tolerance(solve, fails),
+        "L-BFGS-B": at_loosest_tolerance(lbfgsb, fails),
+        "PIQP": piqp_solver(matrix.T @ matrix, -target @ matrix),
+    }
+    runs = race(calls) | {"SciPy nnls": exact}
+    seconds = {name: None if fails(run.answer) else run.seconds for name, run in runs.items()}
+    ours = seconds.pop("mmjax")
+    fastest = min(seconds, key=lambda name: seconds[name] or np.inf)
+    remark = ", ".join(f"{name} {duration(time)}" for name, time in seconds.items()) + "."
+    work = f"Dense nonnegative least squares, {rows:,} x {columns:,}"
+    return Results([speedup(work, fastest, 2, ours, seconds[fastest], remark)])
+
+
+@jax.jit
+def _fit(matrix: Array, target: Array, tolerance: Array) -> Array:
+    return mm.solve(mm.QP.least_squares(matrix, target), tol=tolerance).x
+
+
+def measure_small_qps(folder: Path, quick: bool) -> Results:
+    batch, size = 64 if quick else 4096, 20
+    data = small_qps(batch, size)
+    reference = np.array([piqp_solver(*one)() for one in zip(*data, strict=True)])
+    failures = functools.partial(_count_failures, data, _objectives(data, reference))
+    on_device = jax.device_put(data)
+    solvers = {"mmjax": _solve_batch, "qpax": solve_batch_with_qpax}
+    runs = race(
+        {
+            name: at_loosest_tolerance(functools.partial(solve, *on_device), failures)
+            for name, solve in solvers.items()
+        }
+    )
+    passed = {name: batch - failures(run.answer) for name, run in runs.items()}
+    ours, theirs = (
+        run.seconds * batch / passed[name] if passed[name] else None for name, run in runs.items()
+    )
+    remark = ", ".join(f"{name} {count:,} pass" for name, count in passed.items()) + "."
+    return Results([speedup(f"{batch:,} QPs with n = {size}", "qpax", 2, ours, theirs, remark)])
+
+
+@jax.jit
+@functools.partial(jax.vmap, in_axes=(0, 0, 0, 0, None))
+def _solve_batch(Q: Array, c: Array, A: Array, b: Array, tolerance: Array) -> Array:
+    return mm.solve(mm.QP(Q, c, A=A, b=b), tol=tolerance).x
+
+
+def _objectives(data: tuple[np.ndarray, ...], x: np.ndarray) -> np.ndarray:
+    Q, c, _, _ = data
+    return np.sum(x * (_apply(Q, x) / 2 + c), axis=1)
+
+
+def _count_failures(data: tuple[np.ndarray, ...], best: np.ndarray, points: Any) -> int:
+    x, (_, _, A, b) = np.asarray(points), data
+    excess = (_apply(A, x) - b) / (_apply(np.abs(A), np.abs(x)) + np.abs(b) + 1)
+    is_feasible = np.maximum(excess.max(axis=1), -x.min(axis=1)) <= FEASIBILITY
+    gaps = (_objectives(data, x) - best) / np.maximum(np.abs(best), 1)
+    return int(np.sum(~(is_feasible & (gaps <= GAP))))
+
+
+def _apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return np.einsum("bij,bj->bi", matrices, vectors)
