@@ -58,7 +58,7 @@ def _draw_lines(axes: Any, curves: Sequence[Curve]) -> None:
 
 def _draw_profile(axes: Any, curves: Sequence[Curve]) -> None:
     end = max(10, *(1.5 * curve.x[-1] for curve in curves))
-    axes.set(xlim=(1, end), ylim=(0, 1.02))
+    axes.set(xlim=(0.95, end), ylim=(0, 1.02))
     for curve in curves:
         axes.step([1, *curve.x, end], [0, *curve.y, curve.y[-1]], where="post", **_style(curve))
 

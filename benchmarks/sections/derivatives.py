@@ -26,7 +26,7 @@ KINK = 1e-3
 
 AGREES, DISAGREES, NOT_SOLVED = "agrees", "disagrees", "not solved"
 KINKED = "not differentiable: the one-sided differences disagree"
-ONE_SIDED = "not differentiable: a step either way can be infeasible"
+ONE_SIDED = "not differentiable: a step makes it infeasible"
 
 
 class Check(NamedTuple):

@@ -12,6 +12,7 @@ import mmjax as mm
 from ..documents import Terms
 from ..generators import sparse_posynomial
 from ..peers.conic import clarabel_solver
+from ..peers.threads import with_best_threads
 from ..results import Curve, Results, Row, duration, speedup, within
 from ..timing import at_loosest_tolerance, peak_gigabytes, race
 from ..workers import WorkerError, isolated
@@ -88,7 +89,8 @@ def run_size(size: int, sizes: Sizes) -> Run:
     }
     gigabytes = peak_gigabytes()  # before a peer adds to it
     if size <= sizes.lbfgsb:
-        calls["L-BFGS-B"] = at_loosest_tolerance(functools.partial(_lbfgsb, terms), fails)
+        lbfgsb = at_loosest_tolerance(functools.partial(_lbfgsb, terms), fails)
+        calls["L-BFGS-B"] = with_best_threads(lbfgsb)
     if size <= sizes.clarabel:
         calls["Clarabel"] = clarabel_solver(terms, TIME_LIMIT)
     runs = race(calls)

@@ -13,6 +13,7 @@ import mmjax as mm
 
 from ..generators import least_squares, small_qps
 from ..peers.quadratic import least_squares_with_lbfgsb, piqp_solver, solve_batch_with_qpax
+from ..peers.threads import with_best_threads
 from ..results import Results, duration, speedup
 from ..timing import at_loosest_tolerance, race, timed
 from ..verdict import FEASIBILITY, GAP
@@ -34,7 +35,7 @@ def measure_least_squares(folder: Path, quick: bool) -> Results:
     lbfgsb = functools.partial(least_squares_with_lbfgsb, matrix, target)
     calls = {
         "mmjax": at_loosest_tolerance(solve, fails),
-        "L-BFGS-B": at_loosest_tolerance(lbfgsb, fails),
+        "L-BFGS-B": with_best_threads(at_loosest_tolerance(lbfgsb, fails)),
         "PIQP": piqp_solver(matrix.T @ matrix, -target @ matrix),
     }
     runs = race(calls) | {"SciPy nnls": exact}
