@@ -78,14 +78,3 @@ def only_if(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> T
     return lax.cond(
         jnp.any(condition), lambda: choose(condition, compute(), otherwise), lambda: otherwise
     )
-
-
-def grow_until_stable(grow: Callable[[Array], Array], mask: Array, needed: Array) -> Array:
-    """The least fixed point above `mask` of a monotone map of masks, in the lanes that need it."""
-
-    def advance(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        mask, _ = carry
-        added = grow(mask) & ~mask & needed
-        return mask | added, jnp.any(added)
-
-    return lax.while_loop(lambda carry: carry[1], advance, (mask, jnp.any(needed)))[0]

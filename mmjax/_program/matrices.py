@@ -47,7 +47,8 @@ class Operator:
             rows, columns = self.places
             return segment_sum(self.values * gather(vector, rows), columns, self.shape[1])
         if vector.ndim == 1:
-            return jnp.dot(vector, self.values, precision=lax.Precision.HIGHEST)
+            # With the matrix first, XLA's CPU backend picks a faster kernel than for `vector @`.
+            return jnp.tensordot(self.values, vector, (0, 0), precision=lax.Precision.HIGHEST)
         return total(self.values * vector[:, None])
 
     def column_squares(self) -> Array:

@@ -14,9 +14,10 @@ from jax import Array
 from .._model.form import SignomialForm
 from . import rays
 from .bound_rows import BoundRows, Split, read_bound_rows, restore_multipliers, rounding
+from .convexity import Convexity, find_convexity
 from .interface import Lagrangian, Separation
 from .lanes import gather, largest, shared
-from .objective import Objective, evaluate_objective, is_logarithm
+from .objective import Objective, evaluate_objective
 from .support import Support, find_support
 from .terms import TermIndex, split_sides
 
@@ -56,7 +57,10 @@ class SignomialProgram:
     constant: Array
     lower: Array
     upper: Array
+    is_equality: Array
+    can_vanish: Array
     support: Support
+    convexity: Convexity
     counts: Array  # (rows, 2): the number of terms on each side
     is_crossed: Array  # for each variable
     bounds: tuple[Split, BoundRows] | None
@@ -73,51 +77,18 @@ class SignomialProgram:
         return self.support.is_impossible
 
     @property
-    def is_equality(self) -> Array:
-        return shared(self.index.is_equality, self.lower) & ~self.is_vacuous
-
-    @property
-    def can_vanish(self) -> Array:
-        # A convex program is feasible in log x or not at all, so it has no use for exact zeros.
-        return self.support.can_vanish & ~self.is_convex
-
-    @property
     def is_contradictory(self) -> Array:
         faults = [self.is_crossed, self.support.is_impossible]
         faults += [] if self.bounds is None else [self.bounds[1].is_impossible]
         return jnp.any(jnp.concatenate(faults), axis=0)
 
     @property
-    def is_convex_row(self) -> Array:
-        """For each constraint, whether it is convex in log x."""
-        positive, negative = jnp.moveaxis(self.counts[self.index.first_constraint :], 1, 0)
-        return self.is_vacuous | ((negative == 1) & (~self.is_equality | (positive == 1)))
-
-    @property
     def has_convex_constraints(self) -> Array:
-        return jnp.all(self.is_convex_row, axis=0)
-
-    @property
-    def has_one_sign(self) -> Array:
-        """Whether the objective is a posynomial or minus one, so that its log can stand for it."""
-        return jnp.any(self.counts[0] == 0, axis=0) & (not self.index.wrappers)
-
-    @property
-    def has_convex_objective(self) -> Array:
-        """In log x, at least after an increasing transformation."""
-        plain, wrapped = self.counts[0], self.counts[1 : self.index.first_constraint]
-        is_log = shared(is_logarithm(self.index.wrappers), self.lower)
-        is_convex = is_log & (wrapped[:, 1] == 0) & ((self.weights >= 0) | (wrapped[:, 0] == 1))
-        is_monomial = self.has_one_sign & (plain[1] == 1)
-        return ((plain[1] == 0) & jnp.all(is_convex, axis=0)) | is_monomial
-
-    @property
-    def is_convex(self) -> Array:
-        return self.has_convex_objective & self.has_convex_constraints
+        return self.convexity.of_constraints
 
     @property
     def may_hide_descent(self) -> Array:
-        return ~self.is_convex
+        return ~self.convexity.is_whole
 
     def anchored(self, anchor: Array) -> Self:
         evaluation = self.evaluate(anchor)
@@ -162,19 +133,24 @@ class SignomialProgram:
         constraints = jnp.stack([multipliers * sides[:, 0], -multipliers * sides[:, 1]], axis=1)
         return jnp.concatenate([evaluation.parts.slopes, constraints])
 
+    def relative_objective(self, evaluation: SignomialEvaluation) -> Array:
+        """The absolute objective over its size, or 1 where that cannot be told."""
+        ratio = jnp.abs(evaluation.objective) * jnp.exp(-evaluation.parts.log_size)
+        return jnp.where(jnp.isfinite(ratio), ratio, 1)
+
     def lagrangian(self, evaluation: SignomialEvaluation, multipliers: Array) -> Lagrangian:
         slopes = self._lagrangian_slopes(evaluation, multipliers)
         entries = self._contributions(evaluation, slopes)
         sides, log_size = _relative_sides(evaluation), evaluation.parts.log_size
         floor = _VANISHED_OBJECTIVE * jnp.exp(self.typical[0] - log_size)
-        floor = jnp.where(self.has_convex_objective | (self.counts[0, 1] == 0), 0, floor)
+        floor = jnp.where(self.convexity.of_objective | (self.counts[0, 1] == 0), 0, floor)
         return Lagrangian(
             gradient=self.index.sum_by_variable(entries),
             magnitude=self.index.sum_by_variable(jnp.abs(entries)),
             reach=jnp.ones_like(evaluation.point),
             constraints=sides[:, 0] - sides[:, 1],
             size=1 + floor,
-            value=jnp.exp(jnp.log(jnp.abs(evaluation.objective)) - log_size) + floor,
+            value=self.relative_objective(evaluation) + floor,
         )
 
     def separation(self, evaluation: SignomialEvaluation, multipliers: Array) -> Separation:
@@ -278,6 +254,8 @@ def prepare_signomial(plan: SignomialPlan, form: SignomialForm) -> SignomialProg
     live = jnp.where(support.is_live, coefficients, 0)
     coefficients, constant = _set_constant_aside(index, live, exponents)
     counts = index.sum_by_side((coefficients != 0).astype(live.dtype), coefficients < 0)
+    is_equality = shared(index.is_equality, lower) & ~support.is_vacuous
+    convexity = find_convexity(index, counts, form.weights, is_equality, support.is_vacuous)
     return SignomialProgram(
         index=index,
         log_coefficients=jnp.log(jnp.abs(coefficients)),
@@ -287,7 +265,11 @@ def prepare_signomial(plan: SignomialPlan, form: SignomialForm) -> SignomialProg
         constant=constant,
         lower=lower,
         upper=upper,
+        is_equality=is_equality,
+        # A convex program is feasible in log x or not at all, so it has no use for exact zeros.
+        can_vanish=support.can_vanish & ~convexity.is_whole,
         support=support,
+        convexity=convexity,
         counts=counts,
         is_crossed=is_crossed,
         bounds=bounds,

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from .lanes import gather, grow_until_stable, shared
+from .lanes import gather, shared
 from .terms import TermIndex
 
 
@@ -57,7 +57,10 @@ def find_support(
             is_impossible=index.sum_by_row(is_stuck)[first:] > 0,
         )
 
-    is_zero = can_vanish & (upper == -jnp.inf)
-    if len(index.is_equality) > 0:
-        is_zero = grow_until_stable(lambda mask: propagate(mask).is_zero, is_zero, jnp.array(True))
-    return propagate(is_zero)
+    def advance(carry: tuple[Support, Array]) -> tuple[Support, Array]:
+        support = propagate(carry[0].is_zero)
+        return support, jnp.any(support.is_zero != carry[0].is_zero)
+
+    no = jnp.zeros((len(is_equality), *coefficients.shape[1:]), bool)
+    first_guess = Support(is_nonzero, can_vanish, can_vanish & (upper == -jnp.inf), no, no)
+    return lax.while_loop(lambda carry: carry[1], advance, (first_guess, jnp.array(True)))[0]

@@ -24,7 +24,7 @@ class History(NamedTuple):
 
     Attributes:
         objective: the objective after the iteration.
-        feasibility, stationarity, gap: its `Residuals`, or infinity where they were not measured.
+        feasibility, stationarity, gap: its `Residuals`.
         x: the point, or `None` if `max_iters` points would be more than ten million numbers.
     """
 
@@ -75,7 +75,8 @@ def drive(
         is_running = run.status == RUNNING
         state, iterate = method.step(plan, program, state, Feedback(tol, is_running, run.has_ray))
         is_last = iterate.is_finished | (run.iterations + 1 >= max_iters)
-        candidate = _examine(program, iterate, is_last, tol)
+        is_watched = watch != Watch()
+        candidate = _examine(program, iterate, is_last, is_watched, tol)
         after = _conclude(program, run._replace(history=None), iterate, candidate, is_last, tol)
         after = choose(is_running, after, run._replace(history=None))
         if watch.report is not None:
@@ -122,14 +123,15 @@ def _unmeasured(point: Array) -> Verdict:
     return Verdict(Residuals(unknown, unknown, unknown), no, no[0])
 
 
-def _examine(program: Program, iterate: Iterate, is_last: Array, tol: Array) -> Candidate:
+def _examine(
+    program: Program, iterate: Iterate, is_last: Array, is_watched: bool, tol: Array
+) -> Candidate:
     evaluation, multipliers = iterate.evaluation, iterate.multipliers
     cheap = _unmeasured(evaluation.point)
     feasibility = jnp.max(program.violation(evaluation), axis=0, initial=0)
     cheap = cheap._replace(residuals=cheap.residuals._replace(feasibility=feasibility))
-    verdict = only_if(
-        iterate.is_candidate | is_last, lambda: check(program, evaluation, multipliers, tol), cheap
-    )
+    is_wanted = iterate.is_candidate | is_last | is_watched
+    verdict = only_if(is_wanted, lambda: check(program, evaluation, multipliers, tol), cheap)
     return Candidate(evaluation.point, multipliers, evaluation.objective, verdict)
 
 

@@ -3,10 +3,10 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._program.interface import ProgramInterface, cancellation
-from .._program.lanes import grow_until_stable, largest, only_if, total
+from .._program.lanes import largest, only_if, total
 
 # Large multipliers bring rounding errors with them, which may loosen the check by at most this.
 _MAX_ALLOWANCE = 100.0
@@ -94,10 +94,12 @@ def _travel(program: ProgramInterface, point: Array, gradient: Array, reach: Arr
 def find_negligible(program: ProgramInterface, evaluation: Any, tol: Array, needed: Array) -> Array:
     """The variables that play no part in the objective, or in a row with a variable that does."""
 
-    def spread(matters: Array) -> Array:
-        return ~(program.presence(evaluation, ~matters) <= tol)
+    def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        negligible = carry[0] & (program.presence(evaluation, carry[0]) <= tol)
+        return negligible, jnp.any(negligible != carry[0])
 
-    return ~grow_until_stable(spread, ~program.can_vanish, needed) & needed
+    carry = program.can_vanish & needed, jnp.array(True)
+    return lax.while_loop(lambda carry: carry[1], spread, carry)[0]
 
 
 def proves_infeasible(

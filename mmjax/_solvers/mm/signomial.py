@@ -55,7 +55,7 @@ class SignomialSurrogate:
         is_live = program.log_coefficients > -jnp.inf
         squares = jnp.where(is_live, index.sum_by_term(program.exponents**2), 0)
         squares = segment_max(squares, index.term_rows, index.num_rows)[index.first_constraint :]
-        is_geometric = program.is_convex & program.has_one_sign
+        is_geometric = program.convexity.is_whole & program.convexity.has_one_sign
         return jnp.sqrt(jnp.where(squares > 0, squares, 1)), is_geometric
 
     @property

@@ -11,18 +11,14 @@ from ..._program.lanes import choose, largest
 from ..method import Start
 from . import elastic
 
-_PATIENCE = 30
-_MAX_RESTARTS = 6
-_RESTARTS_PER_VIEW = 3
-_SATURATED = 0.9
-_PENALTY_GROWTH = 30.0
-_MAX_PENALTY = 1e13
+_PATIENCE = 30  # iterations without progress
+_MAX_RESTARTS, _RESTARTS_PER_VIEW = 6, 3
+_SATURATED = 0.9  # a multiplier's part of its penalty
+_PENALTY_GROWTH, _MAX_PENALTY = 30.0, 1e13
+_VIOLATED, _REMOTE = 1e-2, 30.0
+# A violation counts as a local minimum from this penalty on, once the barrier is this part of it.
+_TRAP_PENALTY, _TRAPPED = 1e3, 3e-4
 _RESTART_GROWTH = 10.0
-_TRAPPED = 3e-4
-_REMOTE = 30.0
-_VIOLATED = 1e-2
-_LEAST_PENALTY = 1.0
-_TRAP_PENALTY = 1e3
 
 
 class Attempt(NamedTuple):
@@ -49,7 +45,12 @@ class Symptoms(NamedTuple):
     error: Array  # of the barrier problem's equations
     barrier: Array
     objective: Array  # of the elastic program
-    size: Array
+    size: Array  # of the objective
+    count: Array  # of the nonnegative quantities
+
+
+class Whereabouts(NamedTuple):
+    here: Start
     remoteness: Array
     is_off_chart: Array
     has_ray: Array
@@ -106,25 +107,25 @@ def penalty_growth(
     is_settled = symptoms.error < jnp.maximum(10 * symptoms.barrier, 1e-4 * greatest)
     is_too_low = jnp.isfinite(reached) & is_settled & (symptoms.barrier < 1e-2 * reached)
     is_too_low &= ~_may_be_trapped(program, attempt, pairs, reached, symptoms.size)
-    is_outgrown = greatest < _LEAST_PENALTY * symptoms.size
+    is_outgrown = greatest < symptoms.size
     return jnp.where((is_too_low & (greatest < _MAX_PENALTY)) | is_outgrown, _PENALTY_GROWTH, 1)
 
 
 def next_attempt(
     program: Program,
     attempt: Attempt,
-    here: Start,
     pairs: elastic.Pairs,
     penalties: Array,
     progress: Progress,
     symptoms: Symptoms,
+    where: Whereabouts,
 ) -> tuple[Attempt, Array, Array]:
     """The attempt that is to follow, whether to begin it now, and whether to give up instead."""
-    excess = _excess(program, pairs)
+    here, excess = where.here, _excess(program, pairs)
     is_violated = largest(excess) > _VIOLATED
     is_stalled = progress.idle > _PATIENCE
-    is_escaping = is_violated & (symptoms.remoteness > _REMOTE)
-    wants_feasibility = symptoms.has_ray & (attempt.emphasis > 0)
+    is_escaping = is_violated & (where.remoteness > _REMOTE)
+    wants_feasibility = where.has_ray & (attempt.emphasis > 0)
 
     # A nonconvex violation has local minima. The way out is to come again from the start, and
     # give more weight to the constraints that were left violated.
@@ -138,7 +139,7 @@ def next_attempt(
     is_heavier = is_escaping | (is_trapped & (excess > 1e-3))
 
     number, no = attempt.number + 1, jnp.zeros_like(is_stalled)
-    changes_view = is_stalled | (symptoms.is_off_chart & ~is_violated)
+    changes_view = is_stalled | (where.is_off_chart & ~is_violated)
     is_nearly_solved = is_stalled & (progress.error < 1e-5 * symptoms.size) & ~attempt.start.is_warm
     anchor = Start(program.anchor, 0 * here.multipliers, no, no)
     start = choose(is_trapped & ~attempt.start.is_warm, attempt.start, anchor)

@@ -1,6 +1,6 @@
 """The coordinates and scales in which Newton's method sees a program."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 from jax import Array
 
@@ -20,14 +20,12 @@ class Curvature(NamedTuple):
 class Model(NamedTuple):
     """The program's quadratic model in the step from a point."""
 
-    objective_gradient: Array
-    constraint_gradient: Array  # of the constraints weighted by their multipliers
+    gradient: Array  # of the Lagrangian
+    steepness: Array  # the largest entry of the objective's gradient
     jacobian: Array
     curvature: Curvature
     stretch: Array  # how fast the gaps to the bounds change with the step
     metric: Array  # a step of unit length in this metric is a large one
-    nonlinearity: float  # 1 if the model goes wrong over such a step, and 0 if it is exact
-    is_off_chart: Array  # the point has left the scales at which the chart is accurate
     size: Array  # of the objective
     value: Array  # the absolute objective, with its constant
 
@@ -44,35 +42,56 @@ class Repulsion(NamedTuple):
     curvature: Array
 
 
+class Position(NamedTuple):
+    """An evaluation as a chart sees it."""
+
+    evaluation: Any
+    objective: Array
+    constraints: Array
+    repulsion: Repulsion
+    sizes: Any  # for the chart's own use
+
+
+class Habits(NamedTuple):
+    """What suits the program in a chart."""
+
+    penalty: Array  # the first
+    is_convex: Array  # known to be: then the start does not matter
+    has_majorizer: Array  # a convex one, whose Hessian can stand in for the Lagrangian's
+    is_exact: bool  # the quadratic model is the program
+
+
 class Chart(Protocol):
     """A pytree of arrays with lanes. The index arrays, which have none, are passed in."""
 
-    def values(self, program: Any, evaluation: Any) -> tuple[Array, Array]:
-        """The objective and the constraints."""
-        ...
-
-    def gaps(self, program: Any, point: Array) -> tuple[Array, Array]:
-        """The distances to the lower and upper bounds, infinite where there is none."""
-        ...
+    def habits(self, program: Any) -> Habits: ...
 
     def inside(self, program: Any, point: Array, margin: Array) -> Array:
         """The nearest point that keeps a relative margin from the bounds."""
         ...
 
+    def fitted(self, program: Any, evaluation: Any) -> Self:
+        """The chart with scales that are large enough for its first point."""
+        ...
+
+    def locate(self, program: Any, evaluation: Any) -> Position: ...
+
+    def gaps(self, program: Any, position: Position) -> tuple[Array, Array]:
+        """The distances to the lower and upper bounds, infinite where there is none."""
+        ...
+
     def move(self, program: Any, point: Array, step: Array) -> Array: ...
 
-    def remoteness(self, program: Any, point: Array) -> Array:
-        """The largest log ratio between a variable and its typical size, where that matters."""
+    def remoteness(self, program: Any, position: Position) -> tuple[Array, Array]:
+        """How many e-folds the point is beyond its scale, and whether to change the view."""
         ...
 
-    def repulsion(self, program: Any, point: Array) -> Repulsion: ...
+    def multiplier_units(self, program: Any, position: Position) -> Array:
+        """The factors that turn this chart's multipliers into the program's."""
+        ...
 
     def model(
-        self, index: Any, program: Any, evaluation: Any, multipliers: Array, emphasis: Array
+        self, index: Any, program: Any, position: Position, multipliers: Array, emphasis: Array
     ) -> Model:
         """`emphasis` multiplies the objective."""
-        ...
-
-    def multiplier_units(self, program: Any, evaluation: Any) -> Array:
-        """The factors that turn this chart's multipliers into the program's."""
         ...

@@ -10,16 +10,13 @@ from jax import Array, lax
 from ..._linalg.kkt import Factor, KKTMatrix, KKTSolver
 from ..._program.lanes import choose, largest, total
 from .chart import Model, Repulsion
-from .elastic import Pairs, longest_step, mean_product, split
+from .elastic import Pairs, longest_step, split
 
 _FIRST_SHIFT = 1e-4
-_SHIFT_GROWTH = 8.0
-_SHIFT_DECAY = 3.0
+_SHIFT_GROWTH, _SHIFT_DECAY = 8.0, 3.0
 _MAX_FACTORISATIONS = 40
-_REGULARISATION = 1.0
-_DUAL_REGULARISATION = 10.0
-_LARGE_MULTIPLIER = 100.0
-_FAINT = 1e-4
+# The regularisation is relative to the objective's slope, within these limits.
+_FAINT, _LARGE_MULTIPLIER = 1e-4, 100.0
 _MAX_REFINEMENTS = 3
 _REFINED = 1e-3
 
@@ -54,29 +51,31 @@ class Centring(NamedTuple):
     is_cautious: Array  # the last step was short, so the predictor is not to be trusted
 
 
+class Convexifier(NamedTuple):
+    """How to make the system convex."""
+
+    damping: Array  # added to the diagonal in any case
+    may_majorize: Array
+    last_shift: Array
+    barrier: Array  # which limits the first shift, so that rounding alone costs little
+
+
 def factorise(
-    solver: KKTSolver,
-    system: System,
-    damping: Array,
-    is_fixed: Array,
-    barrier: Array,
-    last_shift: Array,
-    may_majorize: Array,
-    is_running: Array,
+    solver: KKTSolver, system: System, convexifier: Convexifier, is_running: Array
 ) -> Factorised:
-    """Try the exact Hessian, then the convex majorizer's, then ever larger shifts of the diagonal."""
+    """Try the exact Hessian, then the convex majorizer's, then growing shifts of the diagonal."""
     model, (primal, dual, multipliers) = system.model, system.pairs
+    damping, may_majorize, last_shift, barrier = convexifier
     stiffness = split(dual / primal, len(multipliers))
-    diagonal = (stiffness.lower + stiffness.upper) * model.stretch**2 + damping + is_fixed
+    diagonal = (stiffness.lower + stiffness.upper) * model.stretch**2 + damping
     row_diagonal = jnp.where(stiffness.slack > 0, 1 / stiffness.slack + 1 / stiffness.excess, 1)
 
     # The regularisation keeps pace with the multipliers, or it would stop them from growing.
-    slope = largest(jnp.abs(model.objective_gradient) / jnp.sqrt(model.metric))
     strength = jnp.maximum(
-        largest(jnp.abs(multipliers)) / _LARGE_MULTIPLIER, jnp.clip(slope, _FAINT, 1)
+        largest(jnp.abs(multipliers)) / _LARGE_MULTIPLIER, jnp.clip(model.steepness, _FAINT, 1)
     )
-    tiny = _REGULARISATION * float(jnp.finfo(primal).eps) ** 0.575
-    primal_floor, dual_floor = tiny * strength, _DUAL_REGULARISATION * tiny / strength
+    tiny = float(jnp.finfo(primal).eps) ** 0.575
+    primal_floor, dual_floor = tiny * strength, 10 * tiny / strength
 
     def matrix(is_majorized: Array, shift: Array, row_shift: Array | float) -> KKTMatrix:
         weights = jnp.where(is_majorized, model.curvature.convex_weights, model.curvature.weights)
@@ -174,7 +173,7 @@ def _correct(
     primal, dual, _ = system.pairs
     step = _expand(system, jnp.zeros_like(primal), *predictor)
     lengths = longest_step(primal, step.primal, 1.0), longest_step(dual, step.dual, 1.0)
-    now = mean_product(primal, dual, system.count)
+    now = total(primal * dual) / system.count
     predicted = total((primal + lengths[0] * step.primal) * (dual + lengths[1] * step.dual))
     ratio = jnp.where(now > 0, jnp.minimum(predicted / system.count / now, 1), 0) ** 3
     ratio = jnp.where(centring.is_cautious, jnp.maximum(ratio, 0.5), ratio)

@@ -108,10 +108,6 @@ def _masked(program: Program, gaps: tuple[Array, Array], pairs: Pairs) -> Pairs:
     )
 
 
-def mean_product(primal: Array, dual: Array, count: Array) -> Array:
-    return total(primal * dual) / count
-
-
 def longest_step(values: Array, steps: Array, fraction: Array | float) -> Array:
     """The step length, at most 1, that uses up at most `fraction` of any value."""
     shrinkage = largest(jnp.where(values > 0, -steps / values, 0))

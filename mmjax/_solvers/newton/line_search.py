@@ -1,6 +1,6 @@
 """Backtracking on an exact merit function for the barrier problem."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,7 +8,7 @@ from jax import Array, lax
 from ..._program import Program
 from ..._program.lanes import choose, total
 from . import elastic
-from .chart import Chart
+from .chart import Chart, Position
 from .direction import Direction, System
 
 _SUFFICIENT_DECREASE = 1e-4
@@ -26,7 +26,7 @@ class Merit(NamedTuple):
 
 class Trial(NamedTuple):
     length: Array
-    evaluation: Any
+    position: Position
     primal: Array
     is_accepted: Array
 
@@ -34,7 +34,7 @@ class Trial(NamedTuple):
 def search(
     program: Program,
     chart: Chart,
-    evaluation: Any,
+    position: Position,
     system: System,
     direction: Direction,
     merit: Merit,
@@ -43,26 +43,21 @@ def search(
 ) -> Trial:
     """The first acceptable point, or the current one with a length of 0."""
     primal, primal_step = system.pairs.primal, direction.pairs.primal
-    objective, _ = chart.values(program, evaluation)
     infeasibility = total(merit.weights * jnp.abs(system.primal_residual))
-    gradient = system.model.objective_gradient + merit.barrier * system.repulsion.gradient
-    slope = total(gradient * direction.step) - infeasibility
-    slope += total((merit.costs - merit.barrier / primal) * primal_step)
-    noise = jnp.abs(objective) + system.model.size + total(merit.weights)
+    slope = _slope(system, direction, merit) - infeasibility
+    noise = jnp.abs(position.objective) + system.model.size + total(merit.weights)
     noise *= 16 * jnp.finfo(primal).eps
 
     def attempt(length: Array) -> Trial:
-        trial = program.evaluate(chart.move(program, evaluation.point, length * direction.step))
-        new_objective, constraints = chart.values(program, trial)
-        moved = _settle_slacks(program, constraints, primal + length * primal_step, merit)
-        repulsion = chart.repulsion(program, trial.point).value - system.repulsion.value
-        change = merit.emphasis * (new_objective - objective) + merit.barrier * repulsion
+        point = chart.move(program, position.evaluation.point, length * direction.step)
+        new = chart.locate(program, program.evaluate(point))
+        moved = _settle_slacks(program, new.constraints, primal + length * primal_step, merit)
+        change = merit.emphasis * (new.objective - position.objective) - infeasibility
+        change += merit.barrier * (new.repulsion.value - position.repulsion.value)
         change += total(merit.costs * (moved - primal) - merit.barrier * jnp.log(moved / primal))
-        change += total(merit.weights * jnp.abs(elastic.residual(program, constraints, moved)))
+        change += total(merit.weights * jnp.abs(elastic.residual(program, new.constraints, moved)))
         wanted = _SUFFICIENT_DECREASE * length * jnp.minimum(slope, 0) + noise
-        return Trial(
-            length, trial, moved, jnp.isfinite(change) & (change - infeasibility <= wanted)
-        )
+        return Trial(length, new, moved, jnp.isfinite(change) & (change <= wanted))
 
     def backtrack(carry: tuple[Array, Array, Trial]) -> tuple[Array, Array, Trial]:
         count, length, found = carry
@@ -76,8 +71,18 @@ def search(
         limit = jnp.where(slope < 0, _MAX_TRIALS, 3)
         return jnp.any(is_running & ~found.is_accepted & (count < limit))
 
-    nowhere = Trial(jnp.zeros_like(longest), evaluation, primal, jnp.zeros_like(is_running))
+    nowhere = Trial(jnp.zeros_like(longest), position, primal, jnp.zeros_like(is_running))
     return lax.while_loop(is_unfinished, backtrack, (jnp.int32(0), longest, nowhere))[2]
+
+
+def _slope(system: System, direction: Direction, merit: Merit) -> Array:
+    """Of the merit's smooth part. The objective's is the Lagrangian's less the constraints'."""
+    (primal, _, multipliers), primal_step = system.pairs, direction.pairs.primal
+    slack, excess, *_ = elastic.split(primal_step, len(multipliers))
+    gradient = system.model.gradient + merit.barrier * system.repulsion.gradient
+    slope = total(gradient * direction.step)
+    slope += total(multipliers * (system.primal_residual + slack - excess))
+    return slope + total((merit.costs - merit.barrier / primal) * primal_step)
 
 
 def _settle_slacks(program: Program, constraints: Array, primal: Array, merit: Merit) -> Array:

@@ -1,6 +1,6 @@
 """A quadratic program in units of its scales. Its Hessian and Jacobian never change."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,9 @@ from ..._model.form import Matrix, MatrixPattern, QuadraticForm
 from ..._program.lanes import gather, largest
 from ..._program.matrices import Operator
 from ..._program.quadratic import QuadraticEvaluation, QuadraticProgram
-from .chart import Curvature, Model, Repulsion
+from .chart import Curvature, Habits, Model, Position, Repulsion
+
+_PENALTY = 10.0
 
 Shape = tuple[int, ...]
 Structure = MatrixPattern | Shape  # a sparse matrix's pattern, or a dense one's shape
@@ -73,75 +75,73 @@ class QuadraticChart(NamedTuple):
     outer_weights: Array
     jacobian: Array
 
-    def values(
-        self, program: QuadraticProgram, evaluation: QuadraticEvaluation
-    ) -> tuple[Array, Array]:
-        objective = (evaluation.objective - program.constant) / program.scales.objective
-        return objective, evaluation.constraints / program.scales.rows
-
-    def gaps(self, program: QuadraticProgram, point: Array) -> tuple[Array, Array]:
-        units = program.scales.variables
-        return (point - program.lower) / units, (program.upper - point) / units
+    def habits(self, program: QuadraticProgram) -> Habits:
+        no = jnp.zeros_like(program.is_invalid)
+        return Habits(jnp.full_like(program.constant, _PENALTY), no, no, is_exact=True)
 
     def inside(self, program: QuadraticProgram, point: Array, margin: Array) -> Array:
         margin = margin * jnp.minimum(program.upper - program.lower, program.scales.variables)
         return jnp.clip(point, program.lower + margin, program.upper - margin)
 
+    def fitted(self, program: QuadraticProgram, evaluation: QuadraticEvaluation) -> Self:
+        return self
+
+    def locate(self, program: QuadraticProgram, evaluation: QuadraticEvaluation) -> Position:
+        scales, none = program.scales, jnp.zeros_like(evaluation.point)
+        objective = (evaluation.objective - program.constant) / scales.objective
+        constraints = evaluation.constraints / scales.rows
+        return Position(evaluation, objective, constraints, Repulsion(none[0], none, none), None)
+
+    def gaps(self, program: QuadraticProgram, position: Position) -> tuple[Array, Array]:
+        point, units = position.evaluation.point, program.scales.variables
+        return (point - program.lower) / units, (program.upper - point) / units
+
     def move(self, program: QuadraticProgram, point: Array, step: Array) -> Array:
         return jnp.clip(point + self.units * step, program.lower, program.upper)
 
-    def remoteness(self, program: QuadraticProgram, point: Array) -> Array:
-        return largest(jnp.log(point / program.scales.variables))
+    def remoteness(self, program: QuadraticProgram, position: Position) -> tuple[Array, Array]:
+        extent = largest(position.evaluation.point / program.scales.variables)
+        return jnp.log(extent), jnp.zeros_like(program.is_invalid)
 
-    def repulsion(self, program: QuadraticProgram, point: Array) -> Repulsion:
-        none = jnp.zeros_like(point)
-        return Repulsion(none[0], none, none)
+    def multiplier_units(self, program: QuadraticProgram, position: Position) -> Array:
+        return program.scales.objective / program.scales.rows
 
     def model(
         self,
         entries: EntryIndex,
         program: QuadraticProgram,
-        evaluation: QuadraticEvaluation,
+        position: Position,
         multipliers: Array,
         emphasis: Array,
     ) -> Model:
-        scales, weights = program.scales, emphasis * self.outer_weights
-        gradient = program.objective_gradient(evaluation) * emphasis / scales.objective
-        none = jnp.zeros_like(gradient)
+        scales, evaluation = program.scales, position.evaluation
+        own = self.units * program.objective_gradient(evaluation) * emphasis / scales.objective
+        weights, none = emphasis * self.outer_weights, jnp.zeros_like(own)
         return Model(
-            objective_gradient=self.units * gradient,
-            constraint_gradient=self.units
-            * program.rows.transpose_times(multipliers / scales.rows),
+            gradient=own + self.units * program.rows.transpose_times(multipliers / scales.rows),
+            steepness=largest(jnp.abs(own)),
             jacobian=self.jacobian,
             curvature=Curvature(none, emphasis * self.symmetric, self.outer, weights, weights),
             stretch=none + 1,
             metric=jnp.maximum(evaluation.point / scales.variables, 1) ** -2,
-            nonlinearity=0.0,
-            is_off_chart=jnp.zeros_like(program.is_invalid),
             size=program.objective_sizes(evaluation)[0] / scales.objective,
             value=jnp.abs(evaluation.objective) / scales.objective,
         )
 
-    def multiplier_units(self, program: QuadraticProgram, evaluation: QuadraticEvaluation) -> Array:
-        return program.scales.objective / program.scales.rows
 
-
-def quadratic_chart(
-    entries: EntryIndex, program: QuadraticProgram, point: Array, margin: Array, _: Array
-) -> tuple[QuadraticChart, QuadraticEvaluation]:
+def quadratic_chart(entries: EntryIndex, program: QuadraticProgram, *_: Array) -> QuadraticChart:
     scales = program.scales
     units = jnp.where(program.lower < program.upper, scales.variables, 0)
     symmetric, outer, weights = hessian_entries(entries, program.Q, program.design, units)
     row_units = jnp.where(program.is_vacuous, 0, 1 / scales.rows)
     jacobian = flat_values(program.rows) * gather(units, entries.constraint_columns)
-    chart = QuadraticChart(
+    return QuadraticChart(
         units=units,
         symmetric=symmetric / scales.objective,
         outer=outer,
         outer_weights=weights / scales.objective,
         jacobian=jacobian * gather(row_units, entries.constraint_rows),
     )
-    return chart, program.evaluate(chart.inside(program, point, margin))
 
 
 def hessian_entries(

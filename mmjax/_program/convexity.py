@@ -1,0 +1,36 @@
+"""Whether a signomial program is convex in log x, now that its signs are known."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .lanes import shared
+from .objective import is_logarithm
+from .terms import TermIndex
+
+
+class Convexity(NamedTuple):
+    is_whole: Array
+    of_objective: Array  # at least after an increasing transformation
+    of_constraints: Array
+    has_one_sign: Array  # the objective is a posynomial or minus one, so its log can stand for it
+    awkward_share: Array  # of the rows, the objective among them, that are not convex
+
+
+def find_convexity(
+    index: TermIndex, counts: Array, weights: Array, is_equality: Array, is_vacuous: Array
+) -> Convexity:
+    """`counts` holds the number of terms on each side of each row."""
+    first = index.first_constraint
+    positive, negative = counts[:, 0], counts[:, 1]
+    has_one_sign = ((positive[0] == 0) | (negative[0] == 0)) & (not index.wrappers)
+    is_convex_log = shared(is_logarithm(index.wrappers), positive) & (negative[1:first] == 0)
+    is_convex_log &= (weights >= 0) | (positive[1:first] == 1)
+    of_objective = (negative[0] == 0) & jnp.all(is_convex_log, axis=0)
+    of_objective |= has_one_sign & (negative[0] == 1)
+
+    is_convex_row = (negative[first:] == 1) & (~is_equality | (positive[first:] == 1))
+    awkward = jnp.sum(~(is_convex_row | is_vacuous), axis=0, dtype=counts.dtype)
+    share = (awkward + ~of_objective) / (1 + len(is_vacuous))
+    return Convexity(of_objective & (awkward == 0), of_objective, awkward == 0, has_one_sign, share)

@@ -1,0 +1,130 @@
+"""One step along the central path: linearise, factorise, predict and correct, search."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._program import Program
+from ..._program.interface import cancellation
+from ..._program.lanes import choose, largest, total
+from ..method import Feedback
+from . import attempts, elastic
+from .attempts import Attempt, Symptoms
+from .direction import Centring, Convexifier, Direction, System, factorise, find_direction
+from .line_search import Merit, Trial, search
+from .path import NewtonPlan, Path
+
+# Below this error the exact Hessian is shifted rather than majorized, for quick convergence.
+_CLOSE = 0.1
+_SHORT_STEP = 0.1
+_MIN_DAMPING = 1e-3
+
+
+def follow_path(
+    plan: NewtonPlan, program: Program, attempt: Attempt, path: Path, feedback: Feedback
+) -> tuple[Path, Symptoms]:
+    chart, position, is_running = path.chart, path.position, feedback.is_running
+    system, habits = _linearise(plan, program, attempt, path), chart.habits(program)
+    symptoms = _examine(program, path, system)
+    path = _raise_penalties(program, attempt, path, symptoms)
+    system = system._replace(pairs=path.pairs)
+
+    damping = path.barrier * (path.damping * system.model.metric + position.repulsion.curvature)
+    convexifier = Convexifier(
+        damping=damping + (program.lower == program.upper),
+        may_majorize=habits.has_majorizer & (symptoms.error > _CLOSE * symptoms.size),
+        last_shift=path.shift,
+        barrier=path.barrier,
+    )
+    factorised = factorise(plan.solver, system, convexifier, is_running)
+    centring = Centring(_least_barrier(system, symptoms, feedback.tol), path.length < _SHORT_STEP)
+    direction = find_direction(plan.solver, system, factorised, centring, is_running)
+
+    merit = _merit(program, attempt, path, direction)
+    most = 1 - float(jnp.finfo(damping).eps) ** 0.375
+    fraction = jnp.clip(1 - direction.barrier * system.count, 0.99, most)
+    longest = elastic.longest_step(path.pairs.primal, direction.pairs.primal, fraction)
+    trial = search(program, chart, position, system, direction, merit, longest, is_running)
+
+    extent = largest(direction.step**2 * system.model.metric)
+    was_cut_short = (trial.length < 0.2) & (extent > 9) & (not habits.is_exact)
+    path = path._replace(
+        position=trial.position,
+        pairs=_step_pairs(path.pairs, direction, trial, fraction),
+        merit_weights=jnp.where(trial.is_accepted, merit.weights, path.merit_weights),
+        barrier=jnp.where(trial.is_accepted, direction.barrier, path.barrier),
+        damping=_adapt_damping(path.damping, trial.length, longest, was_cut_short),
+        shift=factorised.shift,
+        length=trial.length,
+    )
+    return path, symptoms._replace(barrier=path.barrier)
+
+
+def _linearise(plan: NewtonPlan, program: Program, attempt: Attempt, path: Path) -> System:
+    position, (primal, dual, multipliers) = path.position, path.pairs
+    model = path.chart.model(plan.index, program, position, multipliers, attempt.emphasis)
+    duals = elastic.split(dual, len(multipliers))
+    return System(
+        model=model,
+        pairs=path.pairs,
+        repulsion=position.repulsion,
+        dual_residual=model.gradient + (duals.upper - duals.lower) * model.stretch,
+        primal_residual=elastic.residual(program, position.constraints, primal),
+        count=jnp.maximum(total((dual > 0).astype(dual.dtype)), 1),
+    )
+
+
+def _examine(program: Program, path: Path, system: System) -> Symptoms:
+    dual = jnp.abs(system.dual_residual + path.barrier * system.repulsion.gradient)
+    primal = jnp.abs(system.primal_residual) * jnp.maximum(jnp.abs(system.pairs.multipliers), 1e-2)
+    cost = total(elastic.costs(program, path.penalties) * path.pairs.primal)
+    return Symptoms(
+        error=jnp.maximum(largest(dual), largest(primal)),
+        barrier=path.barrier,
+        objective=path.position.objective + cost,
+        size=system.model.size,
+        count=system.count,
+    )
+
+
+def _raise_penalties(program: Program, attempt: Attempt, path: Path, symptoms: Symptoms) -> Path:
+    growth = attempts.penalty_growth(program, attempt, path.pairs, path.penalties, symptoms)
+    added = (growth - 1) * path.penalties
+    progress = choose(growth > 1, attempts.no_progress(symptoms.error), path.progress)
+    return path._replace(
+        pairs=path.pairs._replace(dual=path.pairs.dual + elastic.costs(program, added)),
+        penalties=path.penalties + added,
+        progress=attempts.track(progress, symptoms),
+    )
+
+
+def _least_barrier(system: System, symptoms: Symptoms, tol: Array) -> Array:
+    """The barrier must not outrun the other errors, and need not go far below the tolerance."""
+    primal, dual, _ = system.pairs
+    now = total(primal * dual) / system.count
+    now = jnp.where(now > 0, now, symptoms.barrier / 2)
+    accuracy = jnp.clip(system.model.value, cancellation(tol) * symptoms.size, symptoms.size)
+    in_step = jnp.minimum(now, 1e-2 * symptoms.error / jnp.sqrt(system.count))
+    return jnp.maximum(in_step, 1e-2 * tol * accuracy / system.count)
+
+
+def _merit(program: Program, attempt: Attempt, path: Path, direction: Direction) -> Merit:
+    """Powell's weights: above each multiplier, and slow to come down."""
+    wanted = 1.5 * jnp.abs(path.pairs.multipliers + direction.pairs.multipliers)
+    weights = jnp.maximum(wanted, (path.merit_weights + wanted) / 2)
+    costs = elastic.costs(program, path.penalties)
+    return Merit(attempt.emphasis, costs, weights, direction.barrier)
+
+
+def _step_pairs(
+    pairs: elastic.Pairs, direction: Direction, trial: Trial, fraction: Array
+) -> elastic.Pairs:
+    length = elastic.longest_step(pairs.dual, direction.pairs.dual, fraction)
+    dual = pairs.dual + length * direction.pairs.dual
+    multipliers = pairs.multipliers + length * direction.pairs.multipliers
+    return choose(trial.is_accepted, elastic.Pairs(trial.primal, dual, multipliers), pairs)
+
+
+def _adapt_damping(damping: Array, length: Array, longest: Array, was_cut_short: Array) -> Array:
+    """As a trust region would: more after a step that was too bold, and less after a full one."""
+    relaxed = jnp.where(length > 0.5, jnp.maximum(damping / 3, _MIN_DAMPING), damping)
+    return jnp.where(was_cut_short | ~(length >= 0.3 * longest), 4 * damping, relaxed)
