@@ -15,8 +15,7 @@ from .elastic import Pairs, longest_step, split
 _FIRST_SHIFT = 1e-4
 _SHIFT_GROWTH, _SHIFT_DECAY = 8.0, 3.0
 _MAX_FACTORISATIONS = 40
-# The regularisation is relative to the objective's slope, within these limits.
-_FAINT, _LARGE_MULTIPLIER = 1e-4, 100.0
+_LARGE_MULTIPLIER = 100.0
 _MAX_REFINEMENTS = 3
 _REFINED = 1e-3
 
@@ -70,12 +69,7 @@ def factorise(
     diagonal = (stiffness.lower + stiffness.upper) * model.stretch**2 + damping
     row_diagonal = jnp.where(stiffness.slack > 0, 1 / stiffness.slack + 1 / stiffness.excess, 1)
 
-    # The regularisation keeps pace with the multipliers, or it would stop them from growing.
-    strength = jnp.maximum(
-        largest(jnp.abs(multipliers)) / _LARGE_MULTIPLIER, jnp.clip(model.steepness, _FAINT, 1)
-    )
-    tiny = float(jnp.finfo(primal).eps) ** 0.575
-    primal_floor, dual_floor = tiny * strength, 10 * tiny / strength
+    primal_floor, dual_floor = _regularisation(model, multipliers)
 
     def matrix(is_majorized: Array, shift: Array, row_shift: Array | float) -> KKTMatrix:
         weights = jnp.where(is_majorized, model.curvature.convex_weights, model.curvature.weights)
@@ -110,6 +104,17 @@ def factorise(
     return Factorised(
         matrix(is_majorized, shift, 0), factor, jnp.where(shift > 0, shift, last_shift)
     )
+
+
+def _regularisation(model: Model, multipliers: Array) -> tuple[Array, Array]:
+    """Just enough, on both diagonals, to factorise without pivoting: 1e-9 and 1e-8 in float64.
+
+    It keeps pace with large multipliers, or it would stop them from growing into a certificate.
+    """
+    eps = float(jnp.finfo(model.size).eps)
+    slope = jnp.clip(model.steepness, eps**0.25, 1)
+    strength = jnp.maximum(slope, largest(jnp.abs(multipliers)) / _LARGE_MULTIPLIER)
+    return eps**0.575 * strength, eps**0.51 / strength
 
 
 class _Pass(NamedTuple):

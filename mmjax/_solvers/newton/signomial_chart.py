@@ -27,7 +27,7 @@ _LOG_DEEP = 10.0
 _LOG_ADVANTAGE = 40.0
 # In logs a multiplier is a sensitivity, and rarely above a few hundred. In the linear view a low
 # penalty lets the objective choose the basin before the constraints close in.
-_CONVEX_PENALTY, _LOG_PENALTY, _LINEAR_PENALTY = 100.0, 1000.0, 3.0
+_CONVEX_PENALTY, _LOG_PENALTY, _LINEAR_PENALTY = 100.0, 1000.0, 2.0
 
 
 class Sizes(NamedTuple):
