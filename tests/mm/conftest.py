@@ -10,6 +10,16 @@ import pytest
 import mmjax as mm
 
 
+@pytest.fixture(autouse=True)
+def quick_compilation():
+    """These problems are tiny, so optimising their code would take longer than it saves."""
+    option = "jax_disable_most_optimizations"
+    before = jax.config.values[option]
+    jax.config.update(option, True)
+    yield
+    jax.config.update(option, before)
+
+
 def pad(array, shape, value=0.0):
     array = np.asarray(array, float)
     widths = [(0, size - given) for size, given in zip(shape, array.shape, strict=True)]

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.sharding import Mesh
 
 from ..._program import Program, QuadraticProgram
 from ..._program.lanes import choose, largest, only_if
@@ -44,7 +45,8 @@ class MM(method.Method):
     Each step lowers a surrogate that lies above the objective, touches it at the current point,
     and is a sum of functions of one variable. It costs a few passes over the terms and factorises
     nothing, so it suits problems that are too large or too dense for `Newton`. Bounds are kept
-    exactly. (Lange and Zhou, "MM algorithms for geometric and signomial programming", 2014.)
+    exactly. (Lange and Zhou, "MM algorithms for geometric and signomial programming",
+    arXiv:1007.2371.)
 
     Attributes:
         accelerator: `LBFGS()`, `Squarem()`, `QuasiNewton(q)`, or `None` for the plain MM map.
@@ -52,6 +54,7 @@ class MM(method.Method):
         ftol: the paper's stopping rule. A subproblem ends when one iteration lowers its objective
             `f` by at most `ftol * (|f| + 1)`, and the solve ends with the last subproblem. The
             status is then `STALLED`, unless the point also passes the optimality check.
+        mesh: a `jax.sharding.Mesh`, over all of whose devices the terms of a `Problem` are split.
 
     >>> import mmjax as mm
     >>> x, y = mm.Variable("x"), mm.Variable("y")
@@ -64,6 +67,7 @@ class MM(method.Method):
     accelerator: Accelerator | None = dataclasses.field(default_factory=LBFGS)
     constraints: Handler = dataclasses.field(default_factory=AugmentedLagrangian)
     ftol: float | None = None
+    mesh: Mesh | None = None
 
     default_max_iters: ClassVar[int] = 20_000
 
@@ -80,6 +84,8 @@ class MM(method.Method):
             )
         if self.ftol is not None and not 0 <= self.ftol < math.inf:
             raise ValueError(f"ftol must be None or a number of at least 0, not {self.ftol!r}.")
+        if not isinstance(self.mesh, Mesh | None):
+            raise TypeError(f"The mesh must be None or from jax.make_mesh, not {self.mesh!r}.")
 
     def anchor(self, plan: None, program: Program) -> Array:
         if isinstance(program, QuadraticProgram):
@@ -168,7 +174,7 @@ class MM(method.Method):
         decrease = -change(old, new)
         if self.ftol is not None:
             return decrease <= self.ftol * merit.surrogate.yardstick(old)
-        # Both sides are twice a gain: that left in this subproblem, and that from the next.
+        # Go on while the gain left in this subproblem is large beside the penalties' own size.
         gradient = jnp.where(merit.room(new) > 0, new.gradient, 0)
         left = jnp.maximum(4 * decrease, dot(gradient, gradient / new.curvature))
         is_accurate = left <= state.stage.accuracy**2 * _strain(merit, new)
