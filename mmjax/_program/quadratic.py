@@ -100,9 +100,11 @@ class QuadraticProgram:
     def objective_sizes(self, evaluation: QuadraticEvaluation) -> tuple[Array, Array]:
         """The objective and its gradient, but with no cancellation."""
         curvature = self.Q.map(jnp.abs).times(evaluation.point)
-        squares = total((evaluation.residual + self.target) ** 2) + total(self.target**2)
-        size = total(evaluation.point * (curvature / 2 + jnp.abs(self.linear))) + squares / 2
-        slopes = curvature + jnp.abs(self.linear) + self.design_norms * jnp.sqrt(squares)
+        # Relative errors in the data change the squared residual in proportion to the residual.
+        data = jnp.sqrt(total((evaluation.residual + self.target) ** 2) + total(self.target**2))
+        misfit = jnp.sqrt(total(evaluation.residual**2)) + cancellation(data) * data
+        size = total(evaluation.point * (curvature / 2 + jnp.abs(self.linear))) + misfit * data
+        slopes = curvature + jnp.abs(self.linear) + self.design_norms * misfit
         return size + _VANISHED**2 * self.scales.objective, slopes
 
     def reach(self, point: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._program.interface import ProgramInterface, cancellation
+from .._program.interface import Lagrangian, ProgramInterface, cancellation
 from .._program.lanes import largest, only_if, total
 
 # Large multipliers bring rounding errors with them, which may loosen the check by at most this.
@@ -39,7 +39,8 @@ class Verdict(NamedTuple):
 
 
 def check(program: ProgramInterface, evaluation: Any, multipliers: Array, tol: Array) -> Verdict:
-    stationarity, gap = _first_order_errors(program, evaluation, multipliers)
+    lagrangian = program.lagrangian(evaluation, multipliers)
+    stationarity, gap = first_order_errors(program, evaluation.point, multipliers, lagrangian)
     feasibility = largest(program.violation(evaluation))
     plain = Verdict(
         Residuals(feasibility, stationarity, gap),
@@ -65,11 +66,11 @@ def check(program: ProgramInterface, evaluation: Any, multipliers: Array, tol: A
     return only_if(is_needed, near_zero, plain)
 
 
-def _first_order_errors(
-    program: ProgramInterface, evaluation: Any, multipliers: Array
+def first_order_errors(
+    program: ProgramInterface, point: Array, multipliers: Array, lagrangian: Lagrangian
 ) -> tuple[Array, Array]:
-    lagrangian = program.lagrangian(evaluation, multipliers)
-    travel = _travel(program, evaluation.point, lagrangian.gradient, lagrangian.reach)
+    """The stationarity and the gap."""
+    travel = _travel(program, point, lagrangian.gradient, lagrangian.reach)
     gains = jnp.abs(lagrangian.gradient) * travel
     is_at_bound = travel < _NEAR * lagrangian.reach
     slack = total(jnp.abs(multipliers * lagrangian.constraints))

@@ -10,7 +10,7 @@ from .._program import Form, Program, SignomialProgram
 from .._program.interface import Lagrangian
 from .._program.lanes import choose
 from .driver import NEARLY_FEASIBLE, History, Run
-from .optimality import Residuals
+from .optimality import Residuals, first_order_errors
 from .status import Status
 
 _LOG_FAR = 7.0
@@ -62,6 +62,10 @@ def conclude(program: Program, form: Form, run: Run, tol: Array) -> Outcome:
         vanishing = (program.lower == 0) & (x <= NEARLY_FEASIBLE * tol * lagrangian.reach)
         diverging = jnp.zeros_like(vanishing)
 
+    # The best point of a failed run may never have been worth a full check.
+    errors = first_order_errors(program, point, multipliers, lagrangian)
+    measured = Residuals(verdict.residuals.feasibility, *errors)
+    residuals = choose(jnp.isinf(verdict.residuals.gap), measured, verdict.residuals)
     is_solved = run.status == Status.SOLVED
     fields = dict(
         x=x,
@@ -75,7 +79,7 @@ def conclude(program: Program, form: Form, run: Run, tol: Array) -> Outcome:
     return Outcome(
         status=run.status,
         iterations=run.iterations,
-        residuals=verdict.residuals,
+        residuals=residuals,
         history=run.history,
         objective=jnp.where(is_invalid, jnp.nan, evaluation.objective),
         ray=ray,
