@@ -39,7 +39,7 @@ class Operator:
             rows, columns = self.places
             return segment_sum(self.values * gather(vector, columns), rows, self.shape[0])
         if vector.ndim == 1:
-            return jnp.dot(self.values, vector, precision=lax.Precision.HIGHEST)
+            return lax.dot(self.values, vector, precision=lax.Precision.HIGHEST)
         return jnp.sum(self.values * vector, axis=1)
 
     def transpose_times(self, vector: Array) -> Array:
@@ -48,7 +48,8 @@ class Operator:
             return segment_sum(self.values * gather(vector, rows), columns, self.shape[1])
         if vector.ndim == 1:
             # With the matrix first, XLA's CPU backend picks a faster kernel than for `vector @`.
-            return jnp.tensordot(self.values, vector, (0, 0), precision=lax.Precision.HIGHEST)
+            first_axes = ((0,), (0,)), ((), ())
+            return lax.dot_general(self.values, vector, first_axes, lax.Precision.HIGHEST)
         return total(self.values * vector[:, None])
 
     def column_squares(self) -> Array:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.sparse.linalg import cg
 
+from .._linalg.conjugate import conjugate_gradients
 from .._program.lanes import gather
 from .._program.signomial import SignomialProgram
 
@@ -77,7 +77,6 @@ def balance_iteratively(program: SignomialProgram) -> Array:
     squares = index.contributions(program.exponents**2, balance.term_weights)
     diagonal = balance.diagonal + index.sum_by_variable(squares)
     slack = _ROUGHLY * jnp.linalg.norm(diagonal) if len(squares) > _MANY_ENTRIES else 0.0
-    point, _ = cg(
-        multiply, balance.rhs, tol=1e-6, atol=slack, maxiter=_MAX_ITERS, M=lambda r: r / diagonal
-    )
+    target = jnp.maximum(1e-6 * jnp.linalg.norm(balance.rhs), slack)
+    point = conjugate_gradients(multiply, balance.rhs, diagonal, target, _MAX_ITERS)
     return jnp.clip(point, program.lower, program.upper)
