@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 from .form import Numbers
 
@@ -86,7 +87,22 @@ def join(parts: list[Numbers]) -> Numbers:
     batch = np.broadcast_shapes(*{part.shape[:-1] for part in parts})
     if batch:
         parts = [xp.broadcast_to(part, batch + part.shape[-1:]) for part in parts]
-    return xp.concatenate(parts, axis=-1)
+    return xp.concatenate(replicated(parts), axis=-1)
+
+
+def replicated(tree: Any) -> Any:
+    """Under a mesh with explicit axes, traced data and its companions as whole arrays on it.
+
+    A `vmap` over such an axis fails to concatenate its lanes with an array that names no mesh.
+    """
+    mesh = explicit_mesh(tree)
+    return tree if mesh is None else jax.reshard(tree, NamedSharding(mesh, PartitionSpec()))
+
+
+def explicit_mesh(tree: Any) -> AbstractMesh | None:
+    """The mesh that the traced data is on, if it has explicit axes."""
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree) if is_traced(leaf))
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 
 def pointers_of(counts: Any) -> np.ndarray:

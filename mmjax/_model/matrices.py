@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from .arrays import as_numbers, is_traced, namespace
+from .arrays import as_numbers, is_traced, namespace, replicated
 from .form import Matrix, MatrixPattern, Numbers
 from .terms import run_heads
 
@@ -120,12 +120,12 @@ def stack_rows(top: Matrix, bottom: Matrix) -> Matrix:
         return top if height else bottom
     xp = namespace(top, bottom)
     if top.pattern is None and bottom.pattern is None:
-        return Matrix(xp.concatenate([top.values, bottom.values]), None)
+        return Matrix(xp.concatenate(replicated([top.values, bottom.values])), None)
     (first, first_values), (second, second_values) = entries_of(top), entries_of(bottom)
     rows = np.concatenate([first.rows, second.rows + np.int32(height)])
     columns = np.concatenate([first.columns, second.columns])
     pattern = MatrixPattern((height + more, width), rows, columns)
-    return Matrix(xp.concatenate([first_values, second_values]), pattern)
+    return Matrix(xp.concatenate(replicated([first_values, second_values])), pattern)
 
 
 def symmetrise(matrix: Matrix) -> Matrix:

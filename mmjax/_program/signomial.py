@@ -245,6 +245,7 @@ def prepare_signomial(plan: SignomialPlan, form: SignomialForm) -> SignomialProg
         bounds, lower, upper = (split, rows), rows.lower, rows.upper
         coefficients = gather(coefficients, split.kept_terms)
         exponents = gather(exponents, split.kept_entries)
+    coefficients, exponents = index.arrange(coefficients, exponents)
 
     support = find_support(index, coefficients, exponents, lower, upper)
     is_crossed = (lower > upper + rounding(upper)) | ((upper == -jnp.inf) & ~support.is_zero)

@@ -24,7 +24,7 @@ def find_support(
     dtype, first = coefficients.dtype, index.first_constraint
     is_nonzero, is_negative = coefficients != 0, coefficients < 0
     is_equality = shared(index.is_equality, coefficients)
-    divides = (exponents < 0) & gather(is_nonzero, index.entry_terms)
+    divides = (exponents < 0) & index.per_entry(is_nonzero)
     can_vanish = (lower == -jnp.inf) & (index.sum_by_variable(divides.astype(dtype)) == 0)
 
     def count_factors(variables: Array) -> Array:
@@ -46,7 +46,7 @@ def find_support(
         is_live = is_nonzero & (count_factors(is_zero) == 0)
         is_vacuous, is_one_sided = classify(is_live)
         must_vanish = is_live & of_constraints(is_one_sided)
-        has_one_way = gather(must_vanish & (vanishing_factors == 1), index.entry_terms)
+        has_one_way = index.per_entry(must_vanish & (vanishing_factors == 1))
         is_forced = index.sum_by_variable((has_one_way & (exponents > 0)).astype(dtype)) > 0
         is_stuck = (must_vanish & (vanishing_factors == 0)).astype(dtype)
         return Support(

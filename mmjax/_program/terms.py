@@ -44,13 +44,21 @@ class TermIndex:
     def num_rows(self) -> int:
         return self.first_constraint + len(self.is_equality)
 
+    def arrange(self, coefficients: Array, exponents: Array) -> tuple[Array, Array]:
+        """The pattern's numbers in the order of this index, which differs only if it is sharded."""
+        return coefficients, exponents
+
     def log_monomials(self, exponents: Array, point: Array) -> Array:
         """The product of the exponent matrix with `point`."""
         return self.sum_by_term(exponents * gather(point, self.entry_variables))
 
     def contributions(self, exponents: Array, term_weights: Array) -> Array:
         """Each entry's part in the gradient of a weighted sum of log monomials."""
-        return exponents * gather(term_weights, self.entry_terms)
+        return exponents * self.per_entry(term_weights)
+
+    def per_entry(self, terms: Array) -> Array:
+        """For each entry, the value of its term."""
+        return gather(terms, self.entry_terms)
 
     def sum_by_term(self, entries: Array) -> Array:
         return segment_sum(entries, self.entry_terms, len(self.term_rows))

@@ -14,7 +14,9 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-_MAX_LANES = 96
+from .local import on_each_device
+
+_MAX_LANES = 128
 _MIN_LANES = 8
 _VALUES_PER_CHUNK = 32_768
 
@@ -31,12 +33,14 @@ def with_lanes(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]
         return _in_chunks(functools.partial(function, common), data)
 
     @one.def_vmap
+    @on_each_device
     def add_axis(size: int, batched: Any, common: Any, data: Any) -> tuple[Any, Any]:
         with _precision_of(data):
             result = many(common, _broadcast(size, batched, data))
         return result, jax.tree.map(lambda _: True, result)
 
     @many.def_vmap
+    @on_each_device
     def merge_axes(size: int, batched: Any, common: Any, data: Any) -> tuple[Any, Any]:
         with _precision_of(data):
             data = _broadcast(size, batched, data)
@@ -53,6 +57,7 @@ def with_own_precision(function: Callable[[Any, Any], Any]) -> Callable[[Any, An
     one = custom_vmap(function)
 
     @one.def_vmap
+    @on_each_device
     def add_axis(size: int, batched: Any, common: Any, data: Any) -> tuple[Any, Any]:
         axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
         with _precision_of(data):
