@@ -138,4 +138,6 @@ def best_outcome(outcomes: Outcome, tol: Array) -> Array:
     favour = 10 * NEARLY_FEASIBLE * tol * jnp.maximum(accuracy, 1e-4 * jnp.exp(outcomes.log_size))
     values = outcomes.objective - jnp.where(status == Status.SOLVED, favour, 0)
     ranks = jnp.where(jnp.any(is_feasible), jnp.where(is_feasible, values, jnp.inf), violations)
-    return lax.argmin(jnp.where(is_proof, -jnp.inf, ranks), 0, np.int32)
+    ranks = jnp.where(is_proof, -jnp.inf, ranks)
+    # An argmin of float64 cannot be lowered by a float32 caller's jit.
+    return lax.argmax(ranks == jnp.nanmin(ranks), 0, np.int32)

@@ -51,8 +51,9 @@ def draw_quantiles(seed: Array, starts: int, like: Array) -> Array:
     """One row for each start. The first is zero, so that it is the solve from one start."""
     margin = 1e-3
     shape = (starts - 1, len(like))
-    random = jax.random.uniform(jax.random.key(seed), shape, like.dtype, margin, 1 - margin)
-    return jnp.concatenate([jnp.zeros_like(like)[None], random])
+    # 64 random bits would be cut to 32 when a float32 caller's jit lowers this.
+    random = jax.random.uniform(jax.random.key(seed), shape, jnp.float32, margin, 1 - margin)
+    return jnp.concatenate([jnp.zeros_like(like)[None], random.astype(like.dtype)])
 
 
 def _random_point(program: Program, quantiles: Array) -> Array:
