@@ -15,6 +15,7 @@ from jax import Array, lax
 from .._linalg.kkt import analyse, factorisation_cost
 from .._linalg.krylov import minres
 from .._program import Form
+from .._program.shards import ShardedIndex
 from .conditions import Conditions
 
 Product = Callable[[Array], Array]
@@ -30,6 +31,9 @@ def linear_solver(
     conditions: Conditions, form: Form, was_factorised: bool
 ) -> Callable[[Product, Array], Array]:
     """Direct if the solve was, or if that is cheap. Otherwise matrix-free."""
+    if isinstance(getattr(conditions.local, "index", None), ShardedIndex):
+        # A factorisation would bring all the terms together on every device.
+        return functools.partial(_solve_iteratively, conditions, form)
     is_small = sum(leaf.size for leaf in jax.tree.leaves(form)) <= _MAX_DIRECT_ENTRIES
     is_direct = was_factorised or (
         is_small and factorisation_cost(conditions.local.pattern(form)) <= _DIRECT_FLOPS

@@ -14,7 +14,7 @@ from .._program.quadratic import QuadraticPlan
 from .._solvers.newton import newton_system
 from .._solvers.newton.quadratic_chart import flat_values, hessian_entries
 from .._solvers.outcome import Outcome
-from .conditions import Stiffness
+from .local import Stiffness
 
 
 class LocalQuadratic(NamedTuple):

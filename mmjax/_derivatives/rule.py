@@ -1,13 +1,12 @@
 """The implicit function theorem, as one `custom_jvp` that calls itself for every higher order."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from .._model.form import QuadraticForm
@@ -15,12 +14,13 @@ from .._program import Form
 from .._solvers.outcome import Outcome
 from .._solvers.status import Status
 from .conditions import Conditions, Unknowns, make_conditions
-from .guard import gate, poison
+from .contact import Contact, find_contact
+from .guard import poison
+from .leaves import Leaves, moving, replace, select
 from .linear import linear_solver
+from .local import Local
 from .quadratic import localise_quadratic
 from .signomial import localise_signomial
-
-Leaves = dict[int, Array]  # some of a form's arrays, by position
 
 
 class Values(NamedTuple):
@@ -34,104 +34,93 @@ class Values(NamedTuple):
 
 
 class _Options(NamedTuple):
-    is_smoothed: bool
+    smoothing: float
     was_factorised: bool
+
+
+class _Solved(NamedTuple):
+    """The constants of the rule."""
+
+    form: Form
+    outcome: Outcome
+    local: Local
+    contact: Contact
 
 
 def differentiable_values(
     index: Any, form: Form, outcome: Outcome, smoothing: float, was_factorised: bool
 ) -> Values:
-    """The outcome of solving `form`, with its derivatives. `index` covers the whole form."""
-    fixed = lax.stop_gradient(form)
+    """The outcome of solving `form`, with derivatives that are right if it is `SOLVED`.
+
+    `index` covers the whole form.
+    """
+    fixed, outcome = lax.stop_gradient((form, outcome))
     localise: Any = localise_quadratic if isinstance(form, QuadraticForm) else localise_signomial
-    conditions = make_conditions(localise(index, fixed, outcome), fixed, outcome, smoothing)
-    return _values(_Options(smoothing > 0, was_factorised), form, conditions, outcome)[0]
-
-
-def _observe(
-    options: _Options, form: Form, unknowns: Unknowns, conditions: Conditions, outcome: Outcome
-) -> Values:
-    """The values as functions of the form and the unknowns, where the conditions hold."""
-    local, size = conditions.local, jnp.exp(outcome.log_size)
-    _, constraints = local.values(form, conditions.displacement(form, unknowns))
-    gradient = jax.grad(conditions.lagrangian)(form, unknowns, options.is_smoothed)
-    return Values(
-        x=outcome.x + conditions.change(form, unknowns),
-        objective=outcome.objective,
-        duals=jnp.where(conditions.is_active, unknowns[1] * local.dual_units, 0),
-        slacks=-constraints,
-        gradient=jax.tree.map(lambda leaf: size * leaf, gradient),
-    )
+    local = localise(index, fixed, outcome)
+    solved = _Solved(fixed, outcome, local, find_contact(local, fixed, outcome.is_zero))
+    return _values(_Options(smoothing, was_factorised), form, solved)[0]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _values(
-    options: _Options, form: Form, conditions: Conditions, outcome: Outcome
-) -> tuple[Values, Unknowns]:
-    unknowns = conditions.solution()
-    values = _observe(options, form, unknowns, conditions, outcome)._replace(x=outcome.x)
-    return jax.tree.map(lambda leaf: jnp.nan_to_num(leaf), values)._replace(
-        objective=outcome.objective
-    ), unknowns
+def _values(options: _Options, form: Form, solved: _Solved) -> tuple[Values, Unknowns]:
+    _, outcome, local, contact = solved
+    lower, upper = (force / local.units for force in contact.forces)
+    gradient = dataclasses.replace(contact.gradient, lower=lower, upper=upper)
+    rest = contact.multipliers * local.dual_units, contact.slacks, _times_size(gradient, outcome)
+
+    def finite_if_failed(leaf: Array) -> Array:
+        return jnp.where(jnp.isfinite(leaf) | (outcome.status == Status.SOLVED), leaf, 0)
+
+    values = Values(outcome.x, outcome.objective, *jax.tree.map(finite_if_failed, rest))
+    return values, (jnp.zeros_like(outcome.x), contact.multipliers)
 
 
 def _values_jvp(options: _Options, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    form, conditions, outcome = primals
-    # This rule may be traced after the caller has left `jax.enable_x64`.
-    with jax.enable_x64(outcome.x.dtype == np.float64):
-        conditions, outcome = lax.stop_gradient((conditions, outcome))
-        values, unknowns = _values(options, form, conditions, outcome)
-        moving = {
-            position: tangent
-            for position, tangent in enumerate(jax.tree.leaves(tangents[0]))
-            if not isinstance(tangent, SymbolicZero)
-        }
-        is_solved = outcome.status == Status.SOLVED
-        inner, inner_moving = gate(is_solved, (form, unknowns)), _masked(is_solved, moving)
-        result = _masked(is_solved, _tangents(options, *inner, conditions, outcome, inner_moving))
-        undefined = _select(conditions.local.undefined(lax.stop_gradient(form)), moving)
-        undefined = jax.tree.map(lambda mask: mask | ~is_solved, undefined)
-        spoilt = poison(_select(form, moving), moving, undefined, result[0])
-        return (values, unknowns), (spoilt, result[1])
+    form, solved, changes = primals[0], lax.stop_gradient(primals[1]), moving(tangents[0])
+    values, unknowns = _values(options, form, solved)
+    value_changes, unknown_changes = _tangents(options, solved, form, unknowns, changes)
+    is_undefined = select(solved.local.undefined(solved.form), changes)
+    value_changes = poison(select(form, changes), changes, is_undefined, value_changes)
+    return (values, unknowns), (value_changes, unknown_changes)
 
 
 _values.defjvp(_values_jvp, symbolic_zeros=True)
 
 
-def _select(form: Form, moving: Leaves) -> Leaves:
-    leaves = jax.tree.leaves(form)
-    return {position: leaves[position] for position in moving}
-
-
-def _masked(keep: Array, tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: jnp.where(keep, leaf, 0), tree)
-
-
 def _tangents(
-    options: _Options,
-    form: Form,
-    unknowns: Unknowns,
-    conditions: Conditions,
-    outcome: Outcome,
-    moving: Leaves,
+    options: _Options, solved: _Solved, form: Form, unknowns: Unknowns, changes: Leaves
 ) -> tuple[Values, Unknowns]:
-    (leaves, tree), data = jax.tree.flatten(form), _select(form, moving)
-    flat, unravel = ravel_pytree(unknowns)
-
-    def form_with(data: Leaves) -> Form:
-        return tree.unflatten([data.get(position, leaf) for position, leaf in enumerate(leaves)])
+    conditions = make_conditions(solved.local, solved.form, solved.contact, options.smoothing)
+    data, (flat, unravel) = select(form, changes), ravel_pytree(unknowns)
 
     @functools.partial(jax.value_and_grad, argnums=1)
     def with_residual(data: Leaves, flat: Array) -> Array:
-        return conditions.lagrangian(form_with(data), unravel(flat), options.is_smoothed)
+        return conditions.lagrangian(replace(form, data), unravel(flat))
 
     def observe(data: Leaves, flat: Array) -> Values:
-        return _observe(options, form_with(data), unravel(flat), conditions, outcome)
+        return _observe(conditions, solved.outcome, replace(form, data), unravel(flat))
 
-    _, (envelope, drift) = jax.jvp(lambda data: with_residual(data, flat), (data,), (moving,))
+    _, (envelope, drift) = jax.jvp(lambda data: with_residual(data, flat), (data,), (changes,))
     _, product = jax.linearize(lambda flat: with_residual(data, flat)[1], flat)
-    solve = linear_solver(conditions, lax.stop_gradient(form), options.was_factorised)
-    flat_tangent = lax.custom_linear_solve(product, -drift, solve, symmetric=True)
-    _, tangents = jax.jvp(observe, (data, flat), (moving, flat_tangent))
+    solve = linear_solver(conditions, solved.form, options.was_factorised)
+    step = lax.custom_linear_solve(product, -drift, solve, symmetric=True)
+    _, tangents = jax.jvp(observe, (data, flat), (changes, step))
     # By the envelope theorem, the objective does not need the linear solve.
-    return tangents._replace(objective=jnp.exp(outcome.log_size) * envelope), unravel(flat_tangent)
+    return tangents._replace(objective=_times_size(envelope, solved.outcome)), unravel(step)
+
+
+def _observe(conditions: Conditions, outcome: Outcome, form: Form, unknowns: Unknowns) -> Values:
+    """The values as functions of the form and the unknowns, where the conditions hold."""
+    local = conditions.local
+    _, constraints = local.values(form, conditions.displacement(form, unknowns))
+    return Values(
+        x=outcome.x + conditions.change(form, unknowns),
+        objective=outcome.objective,
+        duals=jnp.where(conditions.is_active, unknowns[1] * local.dual_units, 0),
+        slacks=-constraints,
+        gradient=_times_size(jax.grad(conditions.lagrangian)(form, unknowns), outcome),
+    )
+
+
+def _times_size(tree: Any, outcome: Outcome) -> Any:
+    return jax.tree.map(lambda leaf: jnp.exp(outcome.log_size) * leaf, tree)

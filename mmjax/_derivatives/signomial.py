@@ -18,14 +18,13 @@ from .._program.lanes import gather, segment_sum
 from .._program.objective import wrap
 from .._program.terms import TermIndex
 from .._solvers.outcome import Outcome
-from .conditions import Stiffness
+from .local import Stiffness
 
 
 class LocalSignomial(NamedTuple):
     """See `Local`."""
 
     index: TermIndex
-    x: Array
     point: Array
     offsets: Array  # minus the log of the size of each term's row, or of infinity for a lost term
     log_scales: Array  # of the rows
@@ -44,13 +43,13 @@ class LocalSignomial(NamedTuple):
         return jnp.exp(self.log_size - self.log_scales[self.index.first_constraint :])
 
     def displacement(self, change: Array) -> Array:
-        return jnp.log1p(change / self._unit)
+        return jnp.log1p(change / self.units)
 
     def change(self, displacement: Array) -> Array:
-        return self._unit * jnp.expm1(displacement)
+        return self.units * jnp.expm1(displacement)
 
     @property
-    def _unit(self) -> Array:
+    def units(self) -> Array:
         return jnp.maximum(jnp.exp(self.point), jnp.finfo(self.point).tiny)
 
     def _terms(self, form: SignomialForm, displacement: Array) -> Array:
@@ -146,7 +145,6 @@ def localise_signomial(index: TermIndex, form: SignomialForm, outcome: Outcome) 
     remains = (form.coefficients != 0) & ~holds(outcome.is_zero)
     return LocalSignomial(
         index=index,
-        x=outcome.x,
         point=point,
         offsets=lost - gather(log_scales, index.term_rows),
         log_scales=log_scales,

@@ -1,14 +1,17 @@
 """`solve`: check the arguments, lower the problem, and call the compiled code."""
 
+import functools
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
+from .._derivatives import in_precision
 from .._model.arrays import is_traced, namespace
 from .._model.problem import Problem
 from .._model.qp import QP
@@ -16,7 +19,8 @@ from .._solvers.method import Method
 from .._solvers.run import Limits
 from .._solvers.starts import Guess
 from .._solvers.status import Status
-from .compiled import Options, set_up, solve_form
+from .compiled import Options, observe, search, set_up
+from .meshes import in_mesh_of
 from .solution import Solution
 
 _DEFAULT_TOLERANCES = {"float64": 1e-8, "float32": 1e-4}
@@ -66,8 +70,9 @@ def solve(
     """
     _check_options(problem, method, tol, max_iters, starts, smoothing, precision)
     layout, result_dtype = problem._layout, _result_dtype(problem)
-    with jax.enable_x64(precision == "float64"):
-        form = problem._form()
+    with jax.enable_x64(precision == "float64"), in_mesh_of((problem, x0)):
+        fixed = _map_traced(lambda leaf: lax.stop_gradient(leaf).astype(precision), problem)
+        form = fixed._form()
         setup = set_up(form, method)
         max_iters = setup.method.default_max_iters if max_iters is None else max_iters
         if history and is_traced(max_iters):
@@ -75,7 +80,7 @@ def solve(
         options = Options(
             method=setup.method,
             starts=int(starts),
-            smoothing=float(smoothing),
+            smoothing=0.0,  # the search is the same with any
             history_length=max(int(max_iters), 1) if history else 0,
             shows_progress=bool(progress),
             dtype=np.dtype(precision),
@@ -83,16 +88,26 @@ def solve(
             sign=layout.sign,
             num_variables=layout.num_variables,
             num_constraints=layout.num_constraints,
-            has_parameters=bool(layout.parameters),
         )
         tol = _DEFAULT_TOLERANCES[precision] if tol is None else tol
         limits = Limits(_scalar(tol, precision), _scalar(max_iters, np.int32))
-        guess = _make_guess(problem, x0, len(form.lower), setup.num_multipliers)
-        fields, elasticity = solve_form(
-            options, setup.plans, setup.index, form, guess, limits, _scalar(seed, np.int32)
-        )
-        reported = _sensitivities(problem, elasticity, fields["status"], options.result_dtype)
-    return Solution(**fields, **reported, method=setup.method, _layout=layout)
+        guess = _make_guess(fixed, x0, len(form.lower), setup.num_multipliers)
+        guess, limits = _map_traced(lax.stop_gradient, (guess, limits))
+        outcome, facts = search(options, setup.plans, form, guess, limits, _scalar(seed, np.int32))
+    # A bare form lets problems that differ in their names share compiled code.
+    source = problem if is_traced(problem) or layout.parameters else form
+    read = functools.partial(observe, options._replace(smoothing=float(smoothing)))
+    with in_mesh_of((problem, x0)):
+        values = in_precision(options.dtype, read, setup.index, source, outcome)
+    parameters = _map_traced(lambda leaf: leaf.astype(options.result_dtype), problem.parameters)
+    return Solution(**facts, **values, _parameters=parameters, method=setup.method, _layout=layout)
+
+
+def _map_traced(function: Callable[[Array], Array], tree: Any) -> Any:
+    """A tree with no tracer stays the same object, and so keeps what it has cached."""
+    if not is_traced(tree):
+        return tree
+    return jax.tree.map(lambda leaf: function(leaf) if is_traced(leaf) else leaf, tree)
 
 
 def _check_options(
@@ -185,22 +200,3 @@ def _by_name(earlier: Solution, problem: Problem | QP) -> Any:
         ]
     )
     return jnp.where(earlier.success, x, jnp.nan)
-
-
-def _sensitivities(
-    problem: Problem | QP, elasticity: Any, status: Any, dtype: np.dtype
-) -> dict[str, Any]:
-    if elasticity is None:
-        return dict(sensitivities={}, _parameters={})
-    parameters, gradients = problem.parameters, problem._parameter_gradient(elasticity)
-    xp = namespace((parameters, gradients, status))
-    is_solved = xp.asarray(status) == Status.SOLVED
-    sensitivities = {
-        name: xp.where(is_solved, xp.asarray(gradients[name]) * value, np.nan).astype(dtype)
-        for name, value in parameters.items()
-    }
-    parameters = {
-        name: value.astype(dtype) if is_traced(value) else value
-        for name, value in parameters.items()
-    }
-    return dict(sensitivities=sensitivities, _parameters=parameters)

@@ -1,0 +1,42 @@
+"""Which constraints and bounds a solution leans on, and how hard."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._program import Form
+from .local import Local
+
+# From further away, a force smaller than the slack is only what is left of a barrier.
+_NEAR = 1e-2
+
+
+class Contact(NamedTuple):
+    """All is relative, in the units of `Local`."""
+
+    slacks: Array
+    multipliers: Array
+    forces: tuple[
+        Array, Array
+    ]  # the Lagrangian's gradient, where the lower or upper bound takes it
+    is_held: tuple[Array, Array]  # firmly, at the lower and the upper bound
+    gradient: Any  # of the Lagrangian without the bounds: a form of arrays
+
+
+def find_contact(local: Local, form: Form, is_zero: Array) -> Contact:
+    zeros = jnp.zeros_like(local.units)
+    (objective, constraints), pull_back = jax.vjp(local.values, form, zeros)
+    touches = local.is_equality | (-constraints < jnp.maximum(local.multipliers, _NEAR))
+    multipliers = jnp.where(touches & ~local.is_dropped, local.multipliers, 0)
+    gradient, force = pull_back((jnp.ones_like(objective), multipliers))
+
+    (below, above), is_fixed = local.gaps, form.lower == form.upper
+    is_low = is_zero | (force > below) | (is_fixed & (force >= 0))
+    is_high = ~is_low & ((-force > above) | is_fixed)
+    forces = (
+        jnp.where(is_low | ((force > 0) & (below < _NEAR)), force, 0),
+        jnp.where(is_high | (~is_low & (force < 0) & (above < _NEAR)), force, 0),
+    )
+    return Contact(-constraints, multipliers, forces, (is_low, is_high), gradient)
