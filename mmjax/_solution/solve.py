@@ -157,7 +157,8 @@ def _make_guess(problem: Problem | QP, x0: Any, num_variables: int, num_multipli
             raise ValueError("The start is a batch of solutions. Pass it through jax.vmap.")
         if _has_same_structure(x0, problem, x, multipliers):
             is_warm = x0.success
-            x, multipliers = x0._warm_start
+            # In the precision of a cold start, so that the two share compiled code.
+            x, multipliers = (part.astype(float) for part in x0._warm_start)
             is_useful = is_warm | (x0.status == Status.MAX_ITERS) | (x0.status == Status.STALLED)
             x = jnp.where(is_useful & jnp.isfinite(x), x, jnp.nan)
         else:

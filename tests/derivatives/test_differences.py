@@ -119,7 +119,9 @@ def test_sparse_least_squares_by_mm(matrix_free, seed):
 
 def test_parameters_and_concave_objective_from_several_starts():
     """Parameters stand in a weight, an exponent, a bound and a sum under a power."""
-    values = {"weight": 2.0, "power": 1.3, "cap": 0.8, "budget": 3.0}
+    values = dict(
+        zip(("weight", "power", "cap", "budget"), np.array([2, 1.3, 0.8, 3]), strict=True)
+    )
     weight, power, cap, budget = (mm.Parameter(*item) for item in values.items())
     x, y, z = mm.Variable("x"), mm.Variable("y"), mm.Variable("z", upper=cap)
     gain = weight * mm.log(x * y * z) - mm.log(1 + x**power) - mm.concave(jnp.log1p, y + z) + 9
@@ -133,7 +135,8 @@ def test_parameters_and_concave_objective_from_several_starts():
 
     assert_derivative(solve, values, random_direction(values, 0))
     for name, value in values.items():
-        found, slope = jax.jvp(solve, (values,), (dict.fromkeys(values, 0.0) | {name: 1.0},))
+        direction = {other: np.float64(other == name) for other in values}
+        found, slope = jax.jvp(solve, (values,), (direction,))
         objective, rate = found["objective"], slope["objective"]
         assert_allclose(found["sensitivities"][name], rate * value / objective, rtol=1e-8)
         gains = {"budget": found["duals"][0], "cap": -found["bound_duals"][2]}

@@ -92,16 +92,24 @@ def test_objective_needs_no_linear_solve(replay):
     assert count_loops(lambda numbers: solve(numbers).objective) == 0 < count_loops(total)
 
 
-@pytest.mark.parametrize("precision", ["float64", "float32"])
-def test_bad_lanes(precision):
+def test_arithmetic_in_float32():
+    """The bound holds the second variable, so the first is -c[0] / 2."""
+
+    def first(c):
+        return mm.solve(mm.QP([[2, 1], [1, 2]], c), precision="float32").x[0]
+
+    assert_allclose(jax.grad(first)(np.float32([-2, 1])), [-0.5, 0], atol=1e-3)
+
+
+def test_bad_lanes():
     """Lanes 1 and 2 are NaN and infeasible. All share b, which meets each lane's a in a product."""
     problem = mm.Problem(1 / (x * y * z), [x * y + x * z + y * z <= b / a, x >= y**c])
 
     def lane(own, shared):
-        solution = mm.solve(problem.with_parameters({a: own, b: shared}), precision=precision)
+        solution = mm.solve(problem.with_parameters({a: own, b: shared}))
         return (solution.x.sum(), solution.objective), solution.status
 
-    own, tol = np.float32([2, np.nan, -2, 2]), 1e-6 if precision == "float64" else 1e-3
+    own, tol = np.float32([2, np.nan, -2, 2]), 1e-6
     (totals, objectives), pull_back, status = jax.vjp(
         jax.vmap(lane, (0, None)), own, np.float32(1), has_aux=True
     )
