@@ -109,6 +109,10 @@ class ProgramInterface(Protocol):
     @property
     def may_hide_descent(self) -> Array: ...
 
+    def inflation(self, point: Array) -> Array:
+        """By how much a point far along a ray may understate its relative violation."""
+        ...
+
     def as_ray(self, direction: Array, tol: Array) -> Array:
         """The direction at unit length, less the parts that are noise or would leave the box."""
         ...

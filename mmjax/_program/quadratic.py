@@ -97,20 +97,30 @@ class QuadraticProgram:
     def objective_gradient(self, evaluation: QuadraticEvaluation) -> Array:
         return evaluation.curvature + self.linear + self.design.transpose_times(evaluation.residual)
 
+    @property
+    def _least_size(self) -> Array:
+        return _VANISHED / 10 * self.scales.least_objective
+
     def objective_sizes(self, evaluation: QuadraticEvaluation) -> tuple[Array, Array]:
-        """The objective and its gradient, but with no cancellation."""
+        """The sizes by which the objective and its gradient are to be judged."""
         curvature = self.Q.map(jnp.abs).times(evaluation.point)
         # Relative errors in the data change the squared residual in proportion to the residual.
         data = jnp.sqrt(total((evaluation.residual + self.target) ** 2) + total(self.target**2))
         misfit = jnp.sqrt(total(evaluation.residual**2)) + cancellation(data) * data
-        size = total(evaluation.point * (curvature / 2 + jnp.abs(self.linear))) + misfit * data
+        size = total(evaluation.point * jnp.abs(self.linear)) + misfit * data
+        # Along a flat valley Q's terms cancel, and must not hide the slope that is left.
+        size += jnp.abs(total(evaluation.point * evaluation.curvature)) / 2
+        size += cancellation(size) ** 1.5 * total(evaluation.point * curvature)
         slopes = curvature + jnp.abs(self.linear) + self.design_norms * misfit
-        return size + _VANISHED**2 * self.scales.objective, slopes
+        return size + self._least_size, slopes
 
     def reach(self, point: Array) -> Array:
         """The point's mean size in units of the scales, unless the variable itself is larger."""
         extent = jnp.mean(point / self.scales.variables, axis=0)
-        return jnp.maximum(point, jnp.maximum(extent, _VANISHED) * self.scales.variables)
+        return (
+            jnp.maximum(point, extent * self.scales.variables)
+            + _VANISHED * self.scales.least_variables
+        )
 
     def lagrangian(self, evaluation: QuadraticEvaluation, multipliers: Array) -> Lagrangian:
         size, slopes = self.objective_sizes(evaluation)
@@ -120,12 +130,12 @@ class QuadraticProgram:
             reach=self.reach(evaluation.point),
             constraints=evaluation.constraints,
             size=size,
-            value=jnp.abs(evaluation.objective),
+            value=jnp.abs(evaluation.objective) + self._least_size,
         )
 
     def separation(self, evaluation: QuadraticEvaluation, multipliers: Array) -> Separation:
         point = evaluation.point
-        sizes = self.rows.map(jnp.abs).times(point) + jnp.abs(self.limits)
+        sizes = self.row_sizes(point)
         farthest = jnp.finfo(point).eps ** -0.5
         return Separation(
             value=total(multipliers * evaluation.constraints),
@@ -134,7 +144,7 @@ class QuadraticProgram:
             reach=farthest * jnp.maximum(point, self.scales.variables),
         )
 
-    def _row_sizes(self, point: Array) -> Array:
+    def row_sizes(self, point: Array) -> Array:
         return self.rows.map(jnp.abs).times(point) + jnp.abs(self.limits)
 
     def violation(self, evaluation: QuadraticEvaluation, zeros: Array | None = None) -> Array:
@@ -144,14 +154,14 @@ class QuadraticProgram:
             excess = jnp.where(self.is_vacuous, -1, self.rows.times(point) - self.limits)
         # A row whose variables have all but vanished is not held to its own tiny size.
         natural = jnp.minimum(self.reach(point), _TRUSTED_SCALES * self.scales.variables)
-        sizes = self._row_sizes(point + cancellation(point) * natural)
+        sizes = self.row_sizes(point + cancellation(point) * natural)
         excess = jnp.where(self.is_equality, jnp.abs(excess), excess)
         return excess / jnp.where(sizes > 0, (sizes + jnp.abs(excess)) / 2, 1)
 
     def presence(self, evaluation: QuadraticEvaluation, zeros: Array) -> Array:
         point = evaluation.point
-        left = self._row_sizes(jnp.where(zeros, 0, point))
-        weights = jnp.where((left > 0) & ~self.is_vacuous, 1 / self._row_sizes(point), 0)
+        left = self.row_sizes(jnp.where(zeros, 0, point))
+        weights = jnp.where((left > 0) & ~self.is_vacuous, 1 / self.row_sizes(point), 0)
         size, slopes = self.objective_sizes(evaluation)
         return point * (self.rows.map(jnp.abs).transpose_times(weights) + slopes / size)
 
@@ -160,6 +170,9 @@ class QuadraticProgram:
     ) -> Array:
         """None: the gradient is in x itself."""
         return jnp.zeros_like(evaluation.objective)
+
+    def inflation(self, point: Array) -> Array:
+        return jnp.maximum(largest(point / self.scales.variables) / _TRUSTED_SCALES, 1)
 
     def as_ray(self, direction: Array, tol: Array) -> Array:
         scaled = jnp.where(jnp.isfinite(self.upper), 0, direction) / self.scales.variables

@@ -15,6 +15,8 @@ from .objective import is_logarithm
 # Rates alone do not show that a ray keeps to a nonconvex constraint. The objective must also have
 # moved this far in its log already, at a feasible point.
 _FAR = 30.0
+# Along a curved boundary the steps settle slowly, so from this far on a rough ray will do.
+_VERY_FAR, _ROUGHLY = 100.0, 0.05
 
 
 def recedes(program: Any, evaluation: Any, direction: Array, tol: Array) -> Array:
@@ -22,7 +24,11 @@ def recedes(program: Any, evaluation: Any, direction: Array, tol: Array) -> Arra
     index, first = program.index, program.index.first_constraint
     direction = program.as_ray(direction, tol)
     rates = index.log_monomials(program.exponents, direction)
-    doubt = tol * index.log_monomials(jnp.abs(program.exponents), jnp.abs(direction))
+    distance = jnp.abs(evaluation.parts.log_size - program.typical[0])
+    is_beyond_doubt = ~program.has_convex_constraints & (distance > _VERY_FAR)
+    doubt = jnp.where(is_beyond_doubt, _ROUGHLY, tol) * index.log_monomials(
+        jnp.abs(program.exponents), jnp.abs(direction)
+    )
     dead = jnp.where(program.log_coefficients == -jnp.inf, -jnp.inf, 0)
     least = index.max_by_side(rates - doubt + dead, program.is_negative)
     most = index.max_by_side(rates + doubt + dead, program.is_negative)
@@ -30,9 +36,8 @@ def recedes(program: Any, evaluation: Any, direction: Array, tol: Array) -> Arra
     holds = least[first:, 0] <= most[first:, 1]
     holds &= ~program.is_equality | (least[first:, 1] <= most[first:, 0])
     is_allowed = jnp.all(holds | program.is_vacuous, axis=0)
-    is_far = jnp.abs(evaluation.parts.log_size - program.typical[0]) > _FAR
     falls = _objective_falls(program, least[:first], most[:first], doubt=jnp.sqrt(tol))
-    return falls & is_allowed & (program.has_convex_constraints | is_far)
+    return falls & is_allowed & (program.has_convex_constraints | (distance > _FAR))
 
 
 def clean(direction: Array, lower: Array, upper: Array, tol: Array) -> Array:

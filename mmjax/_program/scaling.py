@@ -9,12 +9,17 @@ from .lanes import largest, total
 from .matrices import Operator
 
 _SWEEPS = 12
+_AS_GOOD_AS_NONE = 1e19  # many programs write 1e20 or 1e30 for a missing bound
 
 
 class Scales(NamedTuple):
+    """Generous ones, which suit the methods, and cautious ones for the optimality check."""
+
     variables: Array
     rows: Array
     objective: Array
+    least_variables: Array
+    least_objective: Array
 
 
 def find_scales(
@@ -33,16 +38,24 @@ def find_scales(
     # The common factor is what the constraints force, or what the objective asks and they allow.
     demands = jnp.where(is_equality, jnp.abs(limits), -limits) / rows
     forced = _root_mean_square(jnp.concatenate([demands, lower / variables]))
-    allowed = _geometric_mean(jnp.concatenate([limits / rows, upper / variables]))
+    caps = jnp.concatenate([limits, upper])
+    caps = jnp.where(caps < _AS_GOOD_AS_NONE, caps / jnp.concatenate([rows, variables]), 0)
+    allowed = _geometric_mean(caps)
     wanted = jnp.where(slope < 0, -slope / (curvature * variables), 0)
     wanted = jnp.minimum(wanted, jnp.where(allowed > 0, allowed, jnp.inf))
     extent = jnp.maximum(forced, _root_mean_square(jnp.where(jnp.isfinite(wanted), wanted, 0)))
     natural = _geometric_mean(jnp.abs(slope) / (curvature * variables))
     extent = jnp.where(extent > 0, extent, _or_one(jnp.where(allowed > 0, allowed, natural)))
+    # Too large a scale would loosen the optimality check, so that takes the least sign of size.
+    balanced = _root_mean_square(jnp.abs(slope) * variables) / _mean(curvature * variables**2)
+    signs = jnp.concatenate([caps, jnp.stack([extent, forced, balanced])])
+    least = jnp.min(jnp.where(signs > 0, signs, jnp.inf), axis=0) * variables
 
-    variables, rows = extent * variables, extent * rows
-    objective = total(jnp.abs(slope) * variables + curvature * variables**2)
-    return Scales(variables, rows, _or_one(objective))
+    def objective(x: Array) -> Array:
+        return _or_one(total(jnp.abs(slope) * x + curvature * x**2))
+
+    variables = extent * variables
+    return Scales(variables, extent * rows, objective(variables), least, objective(least))
 
 
 def _equilibrate(

@@ -216,6 +216,9 @@ class SignomialProgram:
         headroom = jnp.minimum(jnp.where(presence > 0, 1 / presence, to_anchor), to_bound)
         return largest(jnp.max(jnp.where(gain > 0, gain * headroom, 0), axis=1))
 
+    def inflation(self, point: Array) -> Array:
+        return jnp.ones_like(self.constant)
+
     def as_ray(self, direction: Array, tol: Array) -> Array:
         return rays.clean(direction, self.lower, self.upper, tol)
 

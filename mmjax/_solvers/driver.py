@@ -48,6 +48,7 @@ class Run(NamedTuple):
     status: Array
     iterations: Array
     best: Candidate
+    was_feasible: Array
     has_ray: Array
     direction: Array  # the ray if there is one, and else the last that was tried
     history: History | None
@@ -108,7 +109,7 @@ def _first_run(
         fits = history_length * len(point) <= _MAX_RECORDED_VALUES
         points = jnp.full((history_length, *point.shape), jnp.nan, point.dtype) if fits else None
         history = History(blank, blank, blank, blank, points)
-    return Run(status, jnp.zeros(lanes, np.int32), best, no, jnp.zeros_like(point), history)
+    return Run(status, jnp.zeros(lanes, np.int32), best, no, no, jnp.zeros_like(point), history)
 
 
 def _first_that_applies(outcomes: dict[Status, Array]) -> Array:
@@ -142,7 +143,9 @@ def _conclude(
     is_representable = _is_representable(program, candidate)
     is_solved = candidate.verdict.residuals.is_within(tol) & is_representable
     is_feasible = _is_feasible(candidate, tol)
-    was_feasible = is_feasible | _is_feasible(run.best, tol)
+    was_feasible = run.was_feasible | _is_feasible(
+        candidate, tol / program.inflation(candidate.point)
+    )
 
     is_infeasible = no
     if len(iterate.multipliers) > 0:
@@ -167,10 +170,10 @@ def _conclude(
         Status.MAX_ITERS: is_last,
     }
     status = _first_that_applies(outcomes)
-    is_better = is_representable & is_no_worse(candidate, run.best, tol)
+    is_better = is_representable & _is_no_worse(candidate, run.best, tol)
     best = choose(is_solved | is_infeasible | is_better, candidate, run.best)
     direction = jnp.where(run.has_ray, run.direction, iterate.direction)
-    return Run(status, run.iterations + 1, best, has_ray, direction, None)
+    return Run(status, run.iterations + 1, best, was_feasible, has_ray, direction, None)
 
 
 def _is_representable(program: Program, candidate: Candidate) -> Array:
@@ -183,7 +186,7 @@ def _is_feasible(candidate: Candidate, tol: Array) -> Array:
     return candidate.verdict.residuals.feasibility <= NEARLY_FEASIBLE * tol
 
 
-def is_no_worse(new: Candidate, old: Candidate, tol: Array) -> Array:
+def _is_no_worse(new: Candidate, old: Candidate, tol: Array) -> Array:
     """Feasible points are ranked by their objective, and come before the others."""
     return jnp.where(
         _is_feasible(new, tol) & _is_feasible(old, tol),

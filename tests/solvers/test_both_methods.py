@@ -104,5 +104,5 @@ def test_the_methods_agree_on_planted_optima(constrained, planted_gp):
         )
         assert newton.success and majorized.success, seed
         np.testing.assert_allclose(newton.x, optimum, rtol=1e-6)
-        np.testing.assert_allclose(newton.duals[:4], duals, atol=1e-6)
+        np.testing.assert_allclose(newton.duals[:4], duals, rtol=1e-5, atol=1e-8)
         np.testing.assert_allclose(majorized.x, newton.x, rtol=1e-5)

@@ -52,8 +52,8 @@ def test_an_optimum_that_is_not_attained_sets_the_masks(constrained):
 
 def test_a_tiny_variable_that_an_equality_fixes_is_not_vanishing(constrained):
     solution = constrained.solve(mm.Problem(1 / x, [x + z <= 1e9, y * x == 1, z >= 1]), NEWTON)
-    np.testing.assert_allclose(solution.x[1], 1e-9, rtol=1e-6)
-    assert not solution.vanishing[1]
+    np.testing.assert_allclose(solution.x[2], 1e-9, rtol=1e-6)
+    assert not solution.vanishing[2]
 
 
 @pytest.mark.parametrize(

@@ -107,8 +107,9 @@ def penalty_growth(
     is_settled = symptoms.error < jnp.maximum(10 * symptoms.barrier, 1e-4 * greatest)
     is_too_low = jnp.isfinite(reached) & is_settled & (symptoms.barrier < 1e-2 * reached)
     is_too_low &= ~_may_be_trapped(program, attempt, pairs, reached, symptoms.size)
-    is_outgrown = greatest < symptoms.size
-    return jnp.where((is_too_low & (greatest < _MAX_PENALTY)) | is_outgrown, _PENALTY_GROWTH, 1)
+    growth = jnp.where(is_too_low & (greatest < _MAX_PENALTY), _PENALTY_GROWTH, 1)
+    is_outgrown = (0 < greatest) & (greatest < symptoms.size)
+    return jnp.where(is_outgrown, jnp.maximum(symptoms.size / greatest, _PENALTY_GROWTH), growth)
 
 
 def next_attempt(
@@ -139,12 +140,12 @@ def next_attempt(
     is_heavier = is_escaping | (is_trapped & (excess > 1e-3))
 
     number, no = attempt.number + 1, jnp.zeros_like(is_stalled)
-    changes_view = is_stalled | (where.is_off_chart & ~is_violated)
+    changes_view = is_stalled | where.is_off_chart
     is_nearly_solved = is_stalled & (progress.error < 1e-5 * symptoms.size) & ~attempt.start.is_warm
     anchor = Start(program.anchor, 0 * here.multipliers, no, no)
     start = choose(is_trapped & ~attempt.start.is_warm, attempt.start, anchor)
     start = choose(
-        changes_view & ~is_stalled, anchor._replace(point=here.point, is_given=~no), start
+        where.is_off_chart & ~is_violated, anchor._replace(point=here.point, is_given=~no), start
     )
     following = Attempt(
         number=number,

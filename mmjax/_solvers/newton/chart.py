@@ -26,6 +26,7 @@ class Model(NamedTuple):
     curvature: Curvature
     stretch: Array  # how fast the gaps to the bounds change with the step
     metric: Array  # a step of unit length in this metric is a large one
+    row_sizes: Array  # of the constraints
     size: Array  # of the objective
     value: Array  # the absolute objective, with its constant
 
@@ -49,6 +50,7 @@ class Position(NamedTuple):
     objective: Array
     constraints: Array
     repulsion: Repulsion
+    heights: Array  # above x = 0 where that is the lower bound and in reach, and elsewhere 0
     sizes: Any  # for the chart's own use
 
 
@@ -82,7 +84,7 @@ class Chart(Protocol):
 
     def move(self, program: Any, point: Array, step: Array) -> Array: ...
 
-    def remoteness(self, program: Any, position: Position) -> tuple[Array, Array]:
+    def remoteness(self, program: Any, position: Position, shift: Array) -> tuple[Array, Array]:
         """How many e-folds the point is beyond its scale, and whether to change the view."""
         ...
 

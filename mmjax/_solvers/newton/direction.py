@@ -15,7 +15,7 @@ from .elastic import Pairs, longest_step, split
 _FIRST_SHIFT = 1e-4
 _SHIFT_GROWTH, _SHIFT_DECAY = 8.0, 3.0
 _MAX_FACTORISATIONS = 40
-_LARGE_MULTIPLIER = 100.0
+_LARGE_MULTIPLIER, _LARGE_ROW = 100.0, 100.0
 _MAX_REFINEMENTS = 3
 _REFINED = 1e-3
 
@@ -114,7 +114,8 @@ def _regularisation(model: Model, multipliers: Array) -> tuple[Array, Array]:
     eps = float(jnp.finfo(model.size).eps)
     slope = jnp.clip(model.steepness, eps**0.25, 1)
     strength = jnp.maximum(slope, largest(jnp.abs(multipliers)) / _LARGE_MULTIPLIER)
-    return eps**0.575 * strength, eps**0.51 / strength
+    growth = jnp.maximum(model.row_sizes / _LARGE_ROW, 1) ** 2
+    return eps**0.575 * strength, eps**0.51 / strength * growth
 
 
 class _Pass(NamedTuple):

@@ -36,7 +36,9 @@ def follow_path(
         barrier=path.barrier,
     )
     factorised = factorise(plan.solver, system, convexifier, is_running)
-    centring = Centring(_least_barrier(system, symptoms, feedback.tol), path.length < _SHORT_STEP)
+    # If the check has not passed and nothing improves, the usual floor was not low enough.
+    floor = feedback.tol / 100 / 3.0 ** jnp.minimum(path.progress.idle, 8).astype(damping.dtype)
+    centring = Centring(_least_barrier(system, symptoms, floor), path.length < _SHORT_STEP)
     direction = find_direction(plan.solver, system, factorised, centring, is_running)
 
     merit = _merit(program, attempt, path, direction)
@@ -97,14 +99,14 @@ def _raise_penalties(program: Program, attempt: Attempt, path: Path, symptoms: S
     )
 
 
-def _least_barrier(system: System, symptoms: Symptoms, tol: Array) -> Array:
-    """The barrier must not outrun the other errors, and need not go far below the tolerance."""
+def _least_barrier(system: System, symptoms: Symptoms, floor: Array) -> Array:
+    """The barrier must not outrun the other errors, nor take the relative gap below `floor`."""
     primal, dual, _ = system.pairs
     now = total(primal * dual) / system.count
     now = jnp.where(now > 0, now, symptoms.barrier / 2)
-    accuracy = jnp.clip(system.model.value, cancellation(tol) * symptoms.size, symptoms.size)
+    accuracy = jnp.clip(system.model.value, cancellation(floor) * symptoms.size, symptoms.size)
     in_step = jnp.minimum(now, 1e-2 * symptoms.error / jnp.sqrt(system.count))
-    return jnp.maximum(in_step, 1e-2 * tol * accuracy / system.count)
+    return jnp.maximum(in_step, floor * accuracy / system.count)
 
 
 def _merit(program: Program, attempt: Attempt, path: Path, direction: Direction) -> Merit:

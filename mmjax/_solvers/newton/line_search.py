@@ -13,6 +13,8 @@ from .direction import Direction, System
 
 _SUFFICIENT_DECREASE = 1e-4
 _MAX_TRIALS = 16
+# The penalties could not follow an objective that fell by more than this many times its size.
+_MAX_FALL = 1e6
 
 
 class Merit(NamedTuple):
@@ -51,13 +53,16 @@ def search(
     def attempt(length: Array) -> Trial:
         point = chart.move(program, position.evaluation.point, length * direction.step)
         new = chart.locate(program, program.evaluate(point))
-        moved = _settle_slacks(program, new.constraints, primal + length * primal_step, merit)
+        moved = _settle(program, new, primal + length * primal_step, merit)
         change = merit.emphasis * (new.objective - position.objective) - infeasibility
         change += merit.barrier * (new.repulsion.value - position.repulsion.value)
         change += total(merit.costs * (moved - primal) - merit.barrier * jnp.log(moved / primal))
         change += total(merit.weights * jnp.abs(elastic.residual(program, new.constraints, moved)))
         wanted = _SUFFICIENT_DECREASE * length * jnp.minimum(slope, 0) + noise
-        return Trial(length, new, moved, jnp.isfinite(change) & (change <= wanted))
+        is_in_scale = position.objective - new.objective < _MAX_FALL * jnp.maximum(
+            system.model.size, 1
+        )
+        return Trial(length, new, moved, jnp.isfinite(change) & (change <= wanted) & is_in_scale)
 
     def backtrack(carry: tuple[Array, Array, Trial]) -> tuple[Array, Array, Trial]:
         count, length, found = carry
@@ -85,9 +90,14 @@ def _slope(system: System, direction: Direction, merit: Merit) -> Array:
     return slope + total((merit.costs - merit.barrier / primal) * primal_step)
 
 
-def _settle_slacks(program: Program, constraints: Array, primal: Array, merit: Merit) -> Array:
-    """Move each inequality's slack to where the merit is least, so that curvature costs less."""
-    slack, excess, *_ = elastic.split(primal, len(constraints))
-    settled = jnp.maximum(excess - constraints, jnp.minimum(slack, merit.barrier / merit.weights))
-    slack = jnp.where(program.is_equality | program.is_vacuous, slack, settled)
-    return jnp.concatenate([slack, primal[len(slack) :]])
+def _settle(program: Program, position: Position, primal: Array, merit: Merit) -> Array:
+    """Fit the nonnegative quantities to the point that a step has really reached."""
+    slack, excess, lower, upper = elastic.split(primal, len(position.constraints))
+    # An inequality's slack goes where the merit is least, so that curvature costs less.
+    best = jnp.maximum(
+        excess - position.constraints, jnp.minimum(slack, merit.barrier / merit.weights)
+    )
+    slack = jnp.where(program.is_equality | program.is_vacuous, slack, best)
+    # Rounding in the early steps would otherwise keep a variable from getting near 0.
+    lower = jnp.where(position.heights > 0, position.heights, lower)
+    return jnp.concatenate([slack, excess, lower, upper])

@@ -79,11 +79,13 @@ class Newton(Method):
         multipliers = path.chart.multiplier_units(program, path.position) * path.pairs.multipliers
         multipliers = jnp.where(program.is_equality, multipliers, jnp.maximum(multipliers, 0))
         here = Start(evaluation.point, multipliers, is_given=yes, is_warm=yes)
-        where = Whereabouts(here, *path.chart.remoteness(program, path.position), feedback.has_ray)
+        remoteness, is_off_chart = path.chart.remoteness(program, path.position, path.shift)
+        where = Whereabouts(here, remoteness, is_off_chart, feedback.has_ray)
         following, restarts, gives_up = next_attempt(
             program, attempt, path.pairs, path.penalties, path.progress, symptoms, where
         )
-        is_promising = path.barrier * symptoms.count <= _PROMISING * feedback.tol * symptoms.size
+        gap = path.barrier * symptoms.count / jnp.maximum(symptoms.size, feedback.tol)
+        is_promising = gap <= _PROMISING * feedback.tol
         is_strained = largest(jnp.abs(path.pairs.multipliers) / path.penalties) > 0.9
         iterate = Iterate(
             evaluation=evaluation,

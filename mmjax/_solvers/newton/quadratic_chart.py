@@ -1,4 +1,4 @@
-"""A quadratic program in units of its scales. Its Hessian and Jacobian never change."""
+"""A quadratic program in units of its scales. Its Hessian and Jacobian are computed once."""
 
 from typing import Any, NamedTuple, Self
 
@@ -90,7 +90,11 @@ class QuadraticChart(NamedTuple):
         scales, none = program.scales, jnp.zeros_like(evaluation.point)
         objective = (evaluation.objective - program.constant) / scales.objective
         constraints = evaluation.constraints / scales.rows
-        return Position(evaluation, objective, constraints, Repulsion(none[0], none, none), None)
+        heights = jnp.where(
+            program.can_vanish & (self.units > 0), evaluation.point / scales.variables, 0
+        )
+        repulsion = Repulsion(none[0], none, none)
+        return Position(evaluation, objective, constraints, repulsion, heights, None)
 
     def gaps(self, program: QuadraticProgram, position: Position) -> tuple[Array, Array]:
         point, units = position.evaluation.point, program.scales.variables
@@ -99,7 +103,9 @@ class QuadraticChart(NamedTuple):
     def move(self, program: QuadraticProgram, point: Array, step: Array) -> Array:
         return jnp.clip(point + self.units * step, program.lower, program.upper)
 
-    def remoteness(self, program: QuadraticProgram, position: Position) -> tuple[Array, Array]:
+    def remoteness(
+        self, program: QuadraticProgram, position: Position, shift: Array
+    ) -> tuple[Array, Array]:
         extent = largest(position.evaluation.point / program.scales.variables)
         return jnp.log(extent), jnp.zeros_like(program.is_invalid)
 
@@ -124,6 +130,7 @@ class QuadraticChart(NamedTuple):
             curvature=Curvature(none, emphasis * self.symmetric, self.outer, weights, weights),
             stretch=none + 1,
             metric=jnp.maximum(evaluation.point / scales.variables, 1) ** -2,
+            row_sizes=program.row_sizes(evaluation.point) / scales.rows,
             size=program.objective_sizes(evaluation)[0] / scales.objective,
             value=jnp.abs(evaluation.objective) / scales.objective,
         )

@@ -19,8 +19,9 @@ from .links import Links
 
 # The linear view is tried first when this part of the rows is not convex in the logarithmic one.
 _MOSTLY_SIGNOMIAL = 0.2
-# The linear view hands over when the objective's log has moved this far.
-_LOG_RANGE = 18.0
+# The linear view hands over when the log of the objective or of a variable has moved this far, or
+# when a power of x is so steep near 0 that the Hessian needs this large a shift.
+_LOG_RANGE, _SINGULAR = 18.0, 1e12
 # A lower bound this far below the origin is as good as none.
 _LOG_DEEP = 10.0
 # In logs, distance costs no accuracy until it is this many times larger.
@@ -61,9 +62,12 @@ class SignomialChart(NamedTuple):
 
     def locate(self, program: SignomialProgram, evaluation: SignomialEvaluation) -> Position:
         first = program.index.first_constraint
-        parts, offsets = evaluation.parts, evaluation.point - self.origin
+        parts = evaluation.parts
         log_sides = evaluation.log_sides[first:] - self.log_scales[first:, None]
-        variables, growth = jnp.exp(offsets), jnp.exp(parts.log_size - self.log_scales[0])
+        variables, growth = (
+            jnp.exp(evaluation.point - self.origin),
+            jnp.exp(parts.log_size - self.log_scales[0]),
+        )
         sizes = Sizes(
             variables=jnp.where(self.is_linear, variables, 1),
             sides=jnp.where(self.is_linear, jnp.exp(log_sides), 1),
@@ -73,17 +77,21 @@ class SignomialChart(NamedTuple):
         scaled = parts.value * jnp.exp(-self.log_scales[0])
         differences = sizes.sides[:, 0] - sizes.sides[:, 1]
 
-        # `x - log x` below the origin: without it, a variable that vanishes never comes back.
-        is_low = self.is_repelled & (offsets < 0)
-        slopes = jnp.where(is_low, variables - 1, 0)
-        repulsion = total(jnp.where(is_low, slopes - offsets, 0))
         return Position(
             evaluation=evaluation,
             objective=jnp.where(self.has_log_objective, logarithm, scaled),
             constraints=jnp.where(self.is_linear, differences, evaluation.constraints),
-            repulsion=Repulsion(repulsion, slopes, jnp.where(is_low, variables, 0)),
+            repulsion=self._repulsion(evaluation.point, variables),
+            heights=jnp.where(self.is_linear & (program.lower == -jnp.inf), variables, 0),
             sizes=sizes,
         )
+
+    def _repulsion(self, point: Array, sizes: Array) -> Repulsion:
+        """`x - log x` below the origin: without it, a variable that vanishes never comes back."""
+        is_low = self.is_repelled & (point < self.origin)
+        slopes = jnp.where(is_low, sizes - 1, 0)
+        value = total(jnp.where(is_low, slopes + self.origin - point, 0))
+        return Repulsion(value, slopes, jnp.where(is_low, sizes, 0))
 
     def gaps(self, program: SignomialProgram, position: Position) -> tuple[Array, Array]:
         point, sizes = position.evaluation.point, position.sizes.variables
@@ -107,12 +115,18 @@ class SignomialChart(NamedTuple):
         point += jnp.where(self.is_linear, jnp.log1p(step), step)
         return jnp.clip(point, program.lower, program.upper)
 
-    def remoteness(self, program: SignomialProgram, position: Position) -> tuple[Array, Array]:
+    def remoteness(
+        self, program: SignomialProgram, position: Position, shift: Array
+    ) -> tuple[Array, Array]:
         offsets = position.evaluation.point - self.origin
         distances = jnp.where(self.is_linear, offsets, jnp.abs(offsets) / _LOG_ADVANTAGE)
         drift = position.evaluation.parts.log_size - self.log_scales[0]
         drift = jnp.where(program.convexity.has_one_sign, jnp.abs(drift), drift)
-        return largest(distances), self.is_linear & (drift > _LOG_RANGE)
+        remoteness = largest(distances)
+        is_strained = shift > _SINGULAR * position.sizes.objective
+        return remoteness, self.is_linear & (
+            (jnp.maximum(drift, remoteness) > _LOG_RANGE) | is_strained
+        )
 
     def multiplier_units(self, program: SignomialProgram, position: Position) -> Array:
         sides = position.sizes.sides
@@ -151,6 +165,7 @@ class SignomialChart(NamedTuple):
             curvature=Curvature(diagonal, diagonal[:0], *outer),
             stretch=stretch,
             metric=jnp.minimum(stretch, 1) ** 2,
+            row_sizes=jnp.maximum(sides[:, 0], sides[:, 1]),
             size=size,
             value=size * program.relative_objective(evaluation),
         )
