@@ -84,19 +84,6 @@ class KKTOperator:
         )
         return top, bottom
 
-    def condensed_diagonal(self, matrix: KKTMatrix) -> Array:
-        """The diagonal of `H + J' diag(1 / row_diagonal) J`, for preconditioning.
-
-        It is exact if no vector or row holds a variable twice.
-        """
-        rows, columns = self.symmetric
-        on_diagonal = jnp.where(_along_lanes(rows == columns, matrix.diagonal), matrix.symmetric, 0)
-        total = jnp.asarray(matrix.diagonal).at[rows].add(on_diagonal)
-        vectors, columns = self.outer
-        total = _add_products(total, columns, matrix.outer**2, matrix.outer_weights, vectors)
-        rows, columns = self.constraint
-        return _add_products(total, columns, matrix.constraint**2, 1 / matrix.row_diagonal, rows)
-
 
 def _along_lanes(vector: Indices, like: Array) -> Array:
     """A vector that all lanes share, shaped to broadcast against `like`."""

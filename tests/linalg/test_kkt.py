@@ -145,20 +145,18 @@ def test_a_zero_pivot_is_not_convex():
     assert not solve(analyse(pattern), matrix, np.ones(1))[1]
 
 
-def test_products_and_the_condensed_diagonal_need_no_analysis():
+def test_products_need_no_analysis():
     matrices, vectors = [random_matrix(SPARSE, seed) for seed in range(2)], random_vector(SPARSE, 2)
 
     @jax.jit
     def products(operator, matrix):
         product = operator.multiply(matrix, vectors[:40], vectors[40:])
-        return jnp.concatenate(product), operator.condensed_diagonal(matrix)
+        return jnp.concatenate(product)
 
-    product, diagonal = products(KKTOperator(SPARSE), stack(matrices, -1))
+    product = products(KKTOperator(SPARSE), stack(matrices, -1))
     for k, matrix in enumerate(matrices):
         dense = to_dense(SPARSE, matrix)
-        condensed = dense[:40, :40] + dense[:40, 40:] / matrix.row_diagonal @ dense[40:, :40]
         np.testing.assert_allclose(product[:, k], dense @ vectors[:, k], atol=1e-12)
-        np.testing.assert_allclose(diagonal[:, k], np.diag(condensed))
 
 
 def test_the_chunked_loops_of_accelerators_agree():

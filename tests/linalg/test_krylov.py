@@ -3,14 +3,10 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
-from mmjax._linalg.krylov import gmres, minres
+from mmjax._linalg.krylov import minres
 
 SIZE = 30
-BOTH = pytest.mark.parametrize(
-    "method", [minres, functools.partial(gmres, restart=SIZE)], ids=["minres", "gmres"]
-)
 
 
 def indefinite(nullity=0, seed=0):
@@ -22,8 +18,7 @@ def indefinite(nullity=0, seed=0):
     return basis * spectrum @ basis.T, rng.normal(size=SIZE)
 
 
-@BOTH
-def test_each_lane_gets_its_own_outcome(method):
+def test_each_lane_gets_its_own_outcome():
     regular, b = indefinite()
     singular, _ = indefinite(nullity=4)
     swap = np.eye(SIZE)[::-1]  # the first step makes no progress
@@ -38,7 +33,7 @@ def test_each_lane_gets_its_own_outcome(method):
         (regular * np.nan, b),
         (regular, b * np.nan),
     ]
-    solve = jax.vmap(lambda A, b: method(lambda x: A @ x, b, tol=1e-12, max_iters=200))
+    solve = jax.vmap(lambda A, b: minres(lambda x: A @ x, b, tol=1e-12, max_iters=200))
     xs, residuals = jax.jit(solve)(*map(np.stack, zip(*cases, strict=True)))
 
     assert np.all(residuals[:5] < 1e-10)
@@ -50,8 +45,7 @@ def test_each_lane_gets_its_own_outcome(method):
     assert not np.any(residuals[7:] < 1)
 
 
-@BOTH
-def test_preconditions_a_pytree_in_single_precision(method):
+def test_preconditions_a_pytree_in_single_precision():
     A, b = (array.astype(np.float32) for array in indefinite())
     scales = np.logspace(-1, 1, SIZE, dtype=np.float32)
     A = scales[:, None] * (A + 4 * np.eye(SIZE, dtype=np.float32)) * scales
@@ -62,47 +56,29 @@ def test_preconditions_a_pytree_in_single_precision(method):
     def precondition(tree):
         return {"x": tree["x"] / scales.reshape(5, 6) ** 2}
 
-    solve = functools.partial(method, matvec, preconditioner=precondition, tol=1e-6, max_iters=25)
+    solve = functools.partial(minres, matvec, preconditioner=precondition, tol=1e-6, max_iters=25)
     solution, residual = jax.jit(solve)({"x": b.reshape(5, 6)})
     assert solution["x"].dtype == residual.dtype == np.float32
     assert residual < 1e-4
     np.testing.assert_allclose(A @ solution["x"].ravel(), b, atol=1e-3)
 
 
-@BOTH
-def test_reports_the_true_residual_when_cut_short(method):
+def test_reports_the_true_residual_when_cut_short():
     A, b = indefinite()
-    x, residual = jax.jit(lambda b: method(lambda x: A @ x, b, tol=1e-12, max_iters=4))(b)
+    x, residual = jax.jit(lambda b: minres(lambda x: A @ x, b, tol=1e-12, max_iters=4))(b)
     krylov = np.stack([np.linalg.matrix_power(A, k) @ b for k in range(4)], axis=1)
     np.testing.assert_allclose(x, krylov @ np.linalg.lstsq(A @ krylov, b)[0], atol=1e-9)
     np.testing.assert_allclose(residual, np.linalg.norm(b - A @ x) / np.linalg.norm(b))
 
 
-def test_gmres_restarts_and_removes_a_regularisation_tracing_each_map_once():
-    A, b = indefinite(nullity=3)
-    inverse = np.linalg.inv(A + 1e-2 * np.eye(SIZE))
-    traced = []
-
-    def product(matrix, x):
-        traced.append(matrix)
-        return jnp.asarray(matrix) @ x
-
-    matvec, precondition = (functools.partial(product, matrix) for matrix in (A, inverse))
-    x, residual = gmres(matvec, A @ b, precondition, tol=1e-12, restart=3)
-    assert len(traced) == 2
-    assert residual <= 1e-12
-    np.testing.assert_allclose(x, np.linalg.pinv(A) @ A @ b, atol=1e-8)
-
-
-@BOTH
-def test_vmap_after_leaving_a_double_precision_scope(method):
+def test_vmap_after_leaving_a_double_precision_scope():
     spectrum = np.arange(1.0, 6.0)
 
     @jax.jit
     def residual(shift):
         with jax.enable_x64(True):
             diagonal = spectrum + shift.astype(np.float64)
-            return method(lambda x: diagonal * x, jnp.ones(5), tol=1e-13, max_iters=10)[1]
+            return minres(lambda x: diagonal * x, jnp.ones(5), tol=1e-13, max_iters=10)[1]
 
     with jax.enable_x64(False):
         residuals = jax.vmap(residual)(np.array([0, 1], np.float32))

@@ -10,6 +10,7 @@ import mmjax as mm
 
 x, y, z, w = (mm.Variable(name) for name in "abcd")
 
+
 @pytest.mark.parametrize(
     ("method", "tol"),
     [(mm.MM(), 1e-8), (mm.MM(constraints=mm.Penalty()), 1e-6)],

@@ -108,7 +108,7 @@ def penalty_growth(
     is_too_low = jnp.isfinite(reached) & is_settled & (symptoms.barrier < 1e-2 * reached)
     is_too_low &= ~_may_be_trapped(program, attempt, pairs, reached, symptoms.size)
     growth = jnp.where(is_too_low & (greatest < _MAX_PENALTY), _PENALTY_GROWTH, 1)
-    is_outgrown = (0 < greatest) & (greatest < symptoms.size)
+    is_outgrown = (greatest > 0) & (greatest < symptoms.size)
     return jnp.where(is_outgrown, jnp.maximum(symptoms.size / greatest, _PENALTY_GROWTH), growth)
 
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._program import Program
-from ..._program.lanes import largest, total
+from ..._program.lanes import largest
 
 
 class Pairs(NamedTuple):
