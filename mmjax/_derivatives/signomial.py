@@ -21,7 +21,9 @@ from .._solvers.outcome import Outcome
 from .local import Stiffness
 
 
-class LocalSignomial(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class LocalSignomial:
     """See `Local`."""
 
     index: TermIndex

@@ -87,8 +87,8 @@ def search(
     """The outcome, and the arrays of a `Solution` that have no derivative."""
     report = functools.partial(progress.report, options.sign) if options.shows_progress else None
     watch = Watch(options.history_length, report)
-    data = _cast((form, guess, limits), options.dtype)
-    outcome = run(options.method, watch, options.starts, plans, *data, seed)
+    form, guess, limits = _cast((form, guess, limits), options.dtype)
+    outcome = run(options.method, watch, options.starts, plans, form, guess, limits, seed)
 
     variables, constraints = slice(options.num_variables), slice(options.num_constraints)
     weights = jnp.where(outcome.status == Status.INFEASIBLE, outcome.multipliers, 0)

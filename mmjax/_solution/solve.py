@@ -171,7 +171,7 @@ def _make_guess(problem: Problem | QP, x0: Any, num_variables: int, num_multipli
         x = problem._extend(namespace(x).where(is_valid | is_left_out, x, -1.0))
     elif problem._start is not None:
         x = problem._extend(problem._start)
-    return Guess(x, multipliers, is_warm, np.zeros(0))
+    return Guess._make((x, multipliers, is_warm, np.zeros(0)))
 
 
 def _has_same_structure(earlier: Solution, problem: Problem | QP, x: Any, multipliers: Any) -> bool:
