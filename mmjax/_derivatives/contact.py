@@ -18,9 +18,8 @@ class Contact(NamedTuple):
 
     slacks: Array
     multipliers: Array
-    forces: tuple[
-        Array, Array
-    ]  # the Lagrangian's gradient, where the lower or upper bound takes it
+    # The Lagrangian's gradient, where the lower or the upper bound takes it.
+    forces: tuple[Array, Array]
     is_held: tuple[Array, Array]  # firmly, at the lower and the upper bound
     gradient: Any  # of the Lagrangian without the bounds: a form of arrays
 

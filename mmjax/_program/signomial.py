@@ -31,7 +31,7 @@ _LOG_EMPTY_SIDE = -46.0
 
 
 class SignomialPlan(NamedTuple):
-    index: TermIndex  # without the bound rows
+    terms: TermIndex  # without the bound rows
     split: Split | None
 
 

@@ -69,14 +69,14 @@ def _set_up(tree: Any, shapes: tuple[tuple[int, ...], ...], method: Method | Non
         index, count = plan, len(form.limits)
     else:
         index = None if plan.split is None else TermIndex.of(form.pattern)
-        count = len(plan.index.is_equality)
+        count = len(plan.terms.is_equality)
         if mesh is not None:
             index = None if index is None else shard_terms(index, mesh)
-            plan = plan._replace(index=shard_terms(plan.index, mesh))
+            plan = plan._replace(terms=shard_terms(plan.terms, mesh))
     with jax.ensure_compile_time_eval():
         plans, index = jax.device_put((Plans(plan, method.plan(form)), index))
     whole: Any = plans.program
-    return Setup(method, plans, whole.index if index is None else index, count)
+    return Setup(method, plans, whole.terms if index is None else index, count)
 
 
 @functools.partial(jax.jit, static_argnums=0)

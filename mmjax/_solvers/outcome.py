@@ -30,7 +30,6 @@ class Outcome(NamedTuple):
     point: Array
     multipliers: Array  # of every constraint: they prove it if the status is INFEASIBLE
     warm_multipliers: Array  # of the presolved program
-    forces: Array  # the Lagrangian's gradient, which the box takes up
     ray: Array
     vanishing: Array
     diverging: Array
@@ -42,7 +41,7 @@ def conclude(program: Program, form: Form, run: Run, tol: Array) -> Outcome:
     point, multipliers, _, verdict = run.best
     is_infeasible, is_invalid = run.status == Status.INFEASIBLE, run.status == Status.INVALID_INPUT
     multipliers = jnp.where(program.is_contradictory, program.is_impossible, multipliers)
-    evaluation = program.evaluate(point)
+    evaluation: Any = program.evaluate(point)
     lagrangian = program.lagrangian(evaluation, multipliers)
     separation = program.separation(evaluation, multipliers)
     gradient = jnp.where(is_infeasible, separation.gradient, lagrangian.gradient)
@@ -73,7 +72,6 @@ def conclude(program: Program, form: Form, run: Run, tol: Array) -> Outcome:
         point=point,
         multipliers=program.all_multipliers(multipliers, on_lower, on_upper),
         warm_multipliers=jnp.where(is_solved, multipliers, 0),
-        forces=gradient,
         reach=lagrangian.reach,
     )
     return Outcome(

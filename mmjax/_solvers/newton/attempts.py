@@ -46,7 +46,7 @@ class Symptoms(NamedTuple):
     barrier: Array
     objective: Array  # of the elastic program
     size: Array  # of the objective
-    count: Array  # of the nonnegative quantities
+    num_pairs: Array
 
 
 class Whereabouts(NamedTuple):

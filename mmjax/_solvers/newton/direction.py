@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ..._linalg.kkt import Factor, KKTMatrix, KKTSolver
@@ -28,7 +27,7 @@ class System(NamedTuple):
     repulsion: Repulsion
     dual_residual: Array
     primal_residual: Array
-    count: Array  # of the pairs that exist
+    num_pairs: Array  # that exist
 
 
 class Factorised(NamedTuple):
@@ -99,7 +98,7 @@ def factorise(
     blank = jax.eval_shape(solver.factorize, matrix(no, zero, 0))
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), blank)
     _, is_majorized, shift, factor = lax.while_loop(
-        is_unfinished, attempt, (np.int32(0), no, zero, blank)
+        is_unfinished, attempt, (jnp.int32(0), no, zero, blank)
     )
     return Factorised(
         matrix(is_majorized, shift, 0), factor, jnp.where(shift > 0, shift, last_shift)
@@ -179,9 +178,9 @@ def _correct(
     primal, dual, _ = system.pairs
     step = _expand(system, jnp.zeros_like(primal), *predictor)
     lengths = longest_step(primal, step.primal, 1.0), longest_step(dual, step.dual, 1.0)
-    now = total(primal * dual) / system.count
+    now = total(primal * dual) / system.num_pairs
     predicted = total((primal + lengths[0] * step.primal) * (dual + lengths[1] * step.dual))
-    ratio = jnp.where(now > 0, jnp.minimum(predicted / system.count / now, 1), 0) ** 3
+    ratio = jnp.where(now > 0, jnp.minimum(predicted / system.num_pairs / now, 1), 0) ** 3
     ratio = jnp.where(centring.is_cautious, jnp.maximum(ratio, 0.5), ratio)
     barrier = jnp.maximum(ratio * now, centring.least)
     trust = jnp.where(centring.is_cautious, 0, jnp.minimum(*lengths))

@@ -43,7 +43,7 @@ def follow_path(
 
     merit = _merit(program, attempt, path, direction)
     most = 1 - float(jnp.finfo(damping).eps) ** 0.375
-    fraction = jnp.clip(1 - direction.barrier * system.count, 0.99, most)
+    fraction = jnp.clip(1 - direction.barrier * system.num_pairs, 0.99, most)
     longest = elastic.longest_step(path.pairs.primal, direction.pairs.primal, fraction)
     trial = search(program, chart, position, system, direction, merit, longest, is_running)
 
@@ -71,7 +71,7 @@ def _linearise(plan: NewtonPlan, program: Program, attempt: Attempt, path: Path)
         repulsion=position.repulsion,
         dual_residual=model.gradient + (duals.upper - duals.lower) * model.stretch,
         primal_residual=elastic.residual(program, position.constraints, primal),
-        count=jnp.maximum(total((dual > 0).astype(dual.dtype)), 1),
+        num_pairs=jnp.maximum(total((dual > 0).astype(dual.dtype)), 1),
     )
 
 
@@ -84,7 +84,7 @@ def _examine(program: Program, path: Path, system: System) -> Symptoms:
         barrier=path.barrier,
         objective=path.position.objective + cost,
         size=system.model.size,
-        count=system.count,
+        num_pairs=system.num_pairs,
     )
 
 
@@ -102,11 +102,11 @@ def _raise_penalties(program: Program, attempt: Attempt, path: Path, symptoms: S
 def _least_barrier(system: System, symptoms: Symptoms, floor: Array) -> Array:
     """The barrier must not outrun the other errors, nor take the relative gap below `floor`."""
     primal, dual, _ = system.pairs
-    now = total(primal * dual) / system.count
+    now = total(primal * dual) / system.num_pairs
     now = jnp.where(now > 0, now, symptoms.barrier / 2)
     accuracy = jnp.clip(system.model.value, cancellation(floor) * symptoms.size, symptoms.size)
-    in_step = jnp.minimum(now, 1e-2 * symptoms.error / jnp.sqrt(system.count))
-    return jnp.maximum(in_step, floor * accuracy / system.count)
+    in_step = jnp.minimum(now, 1e-2 * symptoms.error / jnp.sqrt(system.num_pairs))
+    return jnp.maximum(in_step, floor * accuracy / system.num_pairs)
 
 
 def _merit(program: Program, attempt: Attempt, path: Path, direction: Direction) -> Merit:

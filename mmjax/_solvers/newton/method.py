@@ -84,7 +84,7 @@ class Newton(Method):
         following, restarts, gives_up = next_attempt(
             program, attempt, path.pairs, path.penalties, path.progress, symptoms, where
         )
-        gap = path.barrier * symptoms.count / jnp.maximum(symptoms.size, feedback.tol)
+        gap = path.barrier * symptoms.num_pairs / jnp.maximum(symptoms.size, feedback.tol)
         is_promising = gap <= _PROMISING * feedback.tol
         is_strained = largest(jnp.abs(path.pairs.multipliers) / path.penalties) > 0.9
         iterate = Iterate(

@@ -42,15 +42,20 @@ def quadratic_system(
     Q: Structure, design: Structure, constraints: Structure
 ) -> tuple[EntryIndex, KKTPattern]:
     (num_rows, count), rows, columns = _entries(constraints)
-    from_Q, *symmetric = _lower_triangle(Q)
+    from_Q, left, right = _lower_triangle(Q)
     if isinstance(design, MatrixPattern):
-        from_gram, num_outer, outer = from_Q[:0], design.shape[0], (design.rows, design.columns)
+        from_gram, num_outer, vectors, places = (
+            rows[:0],
+            design.shape[0],
+            design.rows,
+            design.columns,
+        )
     else:
-        from_gram, *gram = _lower_triangle((count, count))
-        symmetric = [np.concatenate(pair) for pair in zip(symmetric, gram, strict=True)]
-        num_outer, outer = 0, (rows[:0], rows[:0])
-    system = KKTPattern(count, num_rows, num_outer, *symmetric, *outer, rows, columns)
-    return EntryIndex(from_Q, from_gram, *symmetric, outer[1], rows, columns), system
+        from_gram, gram_left, gram_right = _lower_triangle((count, count))
+        left, right = np.concatenate([left, gram_left]), np.concatenate([right, gram_right])
+        num_outer, vectors, places = 0, rows[:0], rows[:0]
+    system = KKTPattern(count, num_rows, num_outer, left, right, vectors, places, rows, columns)
+    return EntryIndex(from_Q, from_gram, left, right, places, rows, columns), system
 
 
 def _entries(matrix: Structure) -> tuple[Shape, np.ndarray, np.ndarray]:
