@@ -16,9 +16,9 @@ from jax.custom_batching import custom_vmap
 
 from .local import on_each_device
 
-_MAX_LANES = 128
+_MAX_LANES = 128  # with much fewer, LLVM unrolls the lanes instead of vectorising them
 _MIN_LANES = 8
-_VALUES_PER_CHUNK = 32_768
+_VALUES_PER_CHUNK = 131_072
 
 
 def with_lanes(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:

@@ -63,15 +63,6 @@ class Template:
         return self.push(numbers, direction, **options)
 
 
-@pytest.fixture(autouse=True)
-def quick_compilation():
-    """These problems are tiny, so optimising their code takes far longer than running it."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
-
-
 @pytest.fixture
 def template():
     return Template()

@@ -117,6 +117,7 @@ def test_sparse_least_squares_by_mm(matrix_free, seed):
     assert_derivative(solve, numbers, random_direction(numbers, seed))
 
 
+@pytest.mark.slow
 def test_parameters_and_concave_objective_from_several_starts():
     """Parameters stand in a weight, an exponent, a bound and a sum under a power."""
     values = dict(

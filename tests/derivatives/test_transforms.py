@@ -66,6 +66,7 @@ def test_bare_failed_solve():
     assert np.isnan(jax.grad(total)(np.float32([2, -1, 0.5]))).all()
 
 
+@pytest.mark.slow
 def test_hessian_through_jit_scan_checkpoint_and_vmap(replay):
     def nested(numbers):
         def step(carry, _):

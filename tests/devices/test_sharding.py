@@ -17,6 +17,8 @@ from mmjax._program.terms import TermIndex
 from tests.devices import hlo, worker
 from tests.devices.worker import AREAS, DEVICES, LANES, PRICE, PRICES, VARIABLES
 
+pytestmark = pytest.mark.slow
+
 ROOT = pathlib.Path(__file__).parents[2]
 SECONDS = 400
 QUICKLY = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
