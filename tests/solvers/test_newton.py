@@ -31,6 +31,14 @@ def test_degenerate_problems(constrained, name):
     np.testing.assert_allclose(solution.objective, optimum, rtol=1e-7, atol=1e-8)
 
 
+def test_a_slight_local_minimum_of_the_violation_is_left_behind(constrained):
+    # The constraint nearly holds at the far end of the box, where the objective pulls.
+    problem = mm.Problem(-x, [(x - 1) * ((x - 4) ** 2 + 0.05) <= 0, x <= 4])
+    solution = constrained.solve(problem, NEWTON)
+    assert solution.success
+    np.testing.assert_allclose(solution.x[0], 1, rtol=1e-6)
+
+
 def test_a_large_constant_does_not_hide_the_variables(constrained):
     solution = constrained.solve(mm.Problem(1e9 + x + 4 / x), NEWTON, (1,))
     np.testing.assert_allclose(solution.x[0], 2, rtol=1e-3)

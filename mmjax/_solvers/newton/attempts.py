@@ -93,8 +93,10 @@ def _excess(program: Program, pairs: elastic.Pairs) -> Array:
 def _may_be_trapped(
     program: Program, attempt: Attempt, pairs: elastic.Pairs, reached: Array, size: Array
 ) -> Array:
-    """Whether the violation is large, although the penalties already outweigh the objective."""
-    is_stuck = (largest(_excess(program, pairs)) > _VIOLATED) & (reached >= _TRAP_PENALTY * size)
+    """Whether a large violation has outlasted large penalties, or a small one huge penalties."""
+    excess, strength = largest(_excess(program, pairs)), reached / (_TRAP_PENALTY * size)
+    is_stuck = (excess > _VIOLATED) & (strength >= 1)
+    is_stuck |= (excess > _VIOLATED**2) & (strength >= _TRAP_PENALTY)
     has_tries_left = attempt.number < _MAX_RESTARTS - 1
     return is_stuck & jnp.isfinite(reached) & has_tries_left & ~program.has_convex_constraints
 
@@ -137,7 +139,9 @@ def next_attempt(
     is_trapped = _may_be_trapped(program, attempt, pairs, reached, symptoms.size)
     is_trapped &= is_settled | is_stalled
     is_stalled &= ~is_trapped
-    is_heavier = is_escaping | (is_trapped & (excess > 1e-3))
+    is_heavier = is_escaping | (
+        is_trapped & (excess > jnp.minimum(largest(excess), _VIOLATED) / 10)
+    )
 
     number, no = attempt.number + 1, jnp.zeros_like(is_stalled)
     changes_view = is_stalled | where.is_off_chart
