@@ -69,10 +69,6 @@ class TermIndex:
     def sum_by_row(self, terms: Array) -> Array:
         return segment_sum(terms, self.term_rows, self.num_rows)
 
-    def holds_any(self, variables: Array) -> Array:
-        """Which terms hold one of the given variables."""
-        return self.sum_by_term(gather(variables, self.entry_variables).astype(jnp.float32)) > 0
-
     def sum_by_side(self, terms: Array, is_negative: Array) -> Array:
         """The sums over each row's positive and negative terms, in axis 1."""
         return self._by_side(segment_sum, 0, terms, is_negative)
