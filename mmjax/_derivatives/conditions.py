@@ -6,33 +6,42 @@ The scales and the active set are constants, so every order of derivative is exa
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._program import Form
 from .contact import Contact
-from .local import Local
+from .local import Local, Pair
 
 Unknowns = tuple[Array, Array]
 
+# A spring with less than this part of a variable's own stiffness is what is left of a barrier.
+# It is well below 1 because variables that move together can be far softer than any one alone.
+_FAINTEST = 1e-2
+
 
 class Conditions(NamedTuple):
+    """Each pair is for the lower and the upper bounds."""
+
     local: Local
-    bounds: tuple[Array, Array]  # as they were in the solve
-    is_held: tuple[Array, Array]  # at the lower and the upper bound
+    bounds: Pair  # as they were in the solve
+    is_held: Pair
     is_active: Array
     multipliers: Array
     compliance: Array  # how far an active constraint gives way to its multiplier
-    forces: tuple[Array, ...]  # of the bounds that are springs instead of being held
-    springs: tuple[Array, ...]
+    forces: Pair  # on the variables that are not held
+    springs: Pair  # their stiffness
 
     @property
     def is_free(self) -> Array:
-        return ~(self.is_held[0] | self.is_held[1])
+        return _is_free(self.is_held)
 
-    def _bound_shifts(self, form: Form) -> list[Array]:
-        pairs = zip((form.lower, form.upper), self.bounds, strict=True)
-        return [jnp.where(jnp.isfinite(old), new - old, 0) for new, old in pairs]
+    def _bound_shifts(self, form: Form) -> Pair:
+        def shift(new: Array, old: Array) -> Array:
+            return jnp.where(jnp.isfinite(old), new - old, 0)
+
+        return jax.tree.map(shift, (form.lower, form.upper), self.bounds)
 
     def change(self, form: Form, unknowns: Unknowns) -> Array:
         """How far x is from the solve's."""
@@ -65,54 +74,80 @@ class Conditions(NamedTuple):
         return value
 
 
+class _Give(NamedTuple):
+    """What is neither rigid nor absent, but acts as a spring."""
+
+    is_soft: Array  # for each constraint
+    compliance: Array
+    is_held: Pair
+    springs: Pair
+
+
 def make_conditions(local: Local, form: Form, contact: Contact, smoothing: float) -> Conditions:
-    """A constraint or bound holds firmly if its multiplier exceeds its slack, both relative."""
-    is_inequality = ~local.is_equality & ~local.is_dropped
-    is_firm = ~local.is_dropped & (local.is_equality | (contact.multipliers > contact.slacks))
-    pushes = contact.forces[0], -contact.forces[1]
+    """A constraint holds firmly if its multiplier exceeds its slack, both relative."""
+    is_firm = local.is_equality | (contact.multipliers > contact.slacks)
     if smoothing:
-        is_soft, compliance = (
-            is_inequality,
-            _compliance(contact.multipliers, contact.slacks, smoothing),
-        )
-        # In the log, 0 is out of any spring's reach.
-        is_fixed = form.lower == form.upper
-        pairs = zip(contact.is_held, local.gaps, strict=True)
-        is_held = [is_at & (is_fixed | (gap == jnp.inf)) for is_at, gap in pairs]
-        springs = [
-            1 / _compliance(*pair, smoothing) for pair in zip(pushes, local.gaps, strict=True)
-        ]
+        give = _smoothed(local, form, contact, smoothing)
     else:
-        is_held = contact.is_held
-        is_soft, compliance, springs = _faint_contacts(local, form, contact)
-        is_soft &= is_inequality & ~is_firm
-    is_free = ~(is_held[0] | is_held[1])
+        give = _faint(local, form, contact, is_firm)
+    is_soft, is_free = give.is_soft & ~local.is_dropped, _is_free(give.is_held)
+    forces, springs = jax.tree.map(
+        lambda values: jnp.where(is_free, values, 0), (contact.forces, give.springs)
+    )
     return Conditions(
         local=local,
         bounds=(form.lower, form.upper),
-        is_held=(is_held[0], is_held[1]),
-        is_active=is_firm | is_soft,
+        is_held=give.is_held,
+        is_active=is_soft | (is_firm & ~local.is_dropped),
         multipliers=contact.multipliers,
-        compliance=jnp.where(is_soft, compliance, 0),
-        forces=tuple(jnp.where(is_free, force, 0) for force in contact.forces),
-        springs=tuple(jnp.where(is_free, spring, 0) for spring in springs),
+        compliance=jnp.where(is_soft, give.compliance, 0),
+        forces=forces,
+        springs=springs,
     )
 
 
-def _faint_contacts(local: Local, form: Form, contact: Contact) -> tuple[Array, Array, list[Array]]:
-    """The constraints that give way, by how much, and the bounds' springs.
+def _is_free(is_held: Pair) -> Array:
+    return ~(is_held[0] | is_held[1])
 
-    Where every force on a variable is faint, an interior-point method stops short of the constraint
-    that holds it. Such a constraint acts as it does in the barrier: as a spring of multiplier over
-    slack. It is kept if that is stiffer than the variable itself.
+
+def _faint(local: Local, form: Form, contact: Contact, is_firm: Array) -> _Give:
+    """Where every force on a variable is faint, an interior-point method stops short of its limit.
+
+    Such a constraint or bound acts as it does in the barrier: as a spring of force over slack.
     """
-    own, _ = local.stiffness(form, contact.multipliers, ~local.is_dropped)
-    is_free = ~(contact.is_held[0] | contact.is_held[1])
-    yielding = local.row_squares(form, jnp.where(is_free & (own > 0), 1 / own, 0))
+    curvature = local.curvature(form, contact.multipliers)
+    weakest = jnp.maximum(_FAINTEST * curvature, jnp.finfo(curvature).eps ** 2)
+    loosest = local.row_squares(form, jnp.where(_is_free(contact.is_held), 1 / weakest, 0))
     compliance = contact.slacks / contact.multipliers
-    springs = [jnp.abs(force) / gap for force, gap in zip(contact.forces, local.gaps, strict=True)]
-    springs = [jnp.where((spring > own) & (spring < jnp.inf), spring, 0) for spring in springs]
-    return (contact.multipliers > 0) & (compliance < yielding), compliance, springs
+
+    def spring(force: Array, gap: Array) -> Array:
+        stiffness = jnp.abs(force) / gap
+        return jnp.where((stiffness > weakest) & (stiffness < jnp.inf), stiffness, 0)
+
+    return _Give(
+        is_soft=~is_firm & (contact.multipliers > 0) & (compliance < loosest),
+        compliance=compliance,
+        is_held=contact.is_held,
+        springs=jax.tree.map(spring, contact.forces, local.gaps),
+    )
+
+
+def _smoothed(local: Local, form: Form, contact: Contact, smoothing: float) -> _Give:
+    """Every inequality and bound is a spring, but for the bounds of a fixed variable."""
+
+    def stays_held(is_held: Array, gap: Array) -> Array:
+        # In the log, 0 is out of any spring's reach.
+        return is_held & ((form.lower == form.upper) | (gap == jnp.inf))
+
+    def spring(push: Array, gap: Array) -> Array:
+        return 1 / _compliance(push, gap, smoothing)
+
+    return _Give(
+        is_soft=~local.is_equality,
+        compliance=_compliance(contact.multipliers, contact.slacks, smoothing),
+        is_held=jax.tree.map(stays_held, contact.is_held, local.gaps),
+        springs=jax.tree.map(spring, (contact.forces[0], -contact.forces[1]), local.gaps),
+    )
 
 
 def _compliance(multiplier: Array, slack: Array, smoothing: float) -> Array:

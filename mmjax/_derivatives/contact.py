@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._program import Form
-from .local import Local
+from .local import Local, Pair
 
 # From further away, a force smaller than the slack is only what is left of a barrier.
 _NEAR = 1e-2
@@ -18,13 +18,13 @@ class Contact(NamedTuple):
 
     slacks: Array
     multipliers: Array
-    # The Lagrangian's gradient, where the lower or the upper bound takes it.
-    forces: tuple[Array, Array]
-    is_held: tuple[Array, Array]  # firmly, at the lower and the upper bound
+    forces: Pair  # the Lagrangian's gradient, where that bound takes it
+    is_held: Pair  # firmly
     gradient: Any  # of the Lagrangian without the bounds: a form of arrays
 
 
 def find_contact(local: Local, form: Form, is_zero: Array) -> Contact:
+    """A bound holds firmly if its force exceeds its gap. A fixed variable follows its force."""
     zeros = jnp.zeros_like(local.units)
     (objective, constraints), pull_back = jax.vjp(local.values, form, zeros)
     touches = local.is_equality | (-constraints < jnp.maximum(local.multipliers, _NEAR))
@@ -32,8 +32,8 @@ def find_contact(local: Local, form: Form, is_zero: Array) -> Contact:
     gradient, force = pull_back((jnp.ones_like(objective), multipliers))
 
     (below, above), is_fixed = local.gaps, form.lower == form.upper
-    is_low = is_zero | (force > below) | (is_fixed & (force >= 0))
-    is_high = ~is_low & ((-force > above) | is_fixed)
+    is_low = jnp.where(is_fixed, force >= 0, is_zero | (force > below))
+    is_high = ~is_low & (is_fixed | (-force > above))
     forces = (
         jnp.where(is_low | ((force > 0) & (below < _NEAR)), force, 0),
         jnp.where(is_high | (~is_low & (force < 0) & (above < _NEAR)), force, 0),

@@ -15,7 +15,6 @@ from jax import Array, lax
 from .._linalg.kkt import analyse, factorisation_cost
 from .._linalg.krylov import minres
 from .._program import Form
-from .._program.shards import ShardedIndex
 from .conditions import Conditions
 
 Product = Callable[[Array], Array]
@@ -31,7 +30,7 @@ def linear_solver(
     conditions: Conditions, form: Form, was_factorised: bool
 ) -> Callable[[Product, Array], Array]:
     """Direct if the solve was, or if that is cheap. Otherwise matrix-free."""
-    if isinstance(getattr(conditions.local, "index", None), ShardedIndex):
+    if conditions.local.is_sharded:
         # A factorisation would bring all the terms together on every device.
         return functools.partial(_solve_iteratively, conditions, form)
     is_small = sum(leaf.size for leaf in jax.tree.leaves(form)) <= _MAX_DIRECT_ENTRIES
@@ -43,17 +42,24 @@ def linear_solver(
 
 def _diagonals(conditions: Conditions, form: Form) -> tuple[Array, Array]:
     """A positive stiffness for each variable, and the typical one."""
-    own, squares = conditions.local.stiffness(form, conditions.multipliers, conditions.is_active)
+    own = conditions.local.curvature(form, conditions.multipliers)
     own = jnp.where(conditions.is_free, own + sum(conditions.springs), 0)
     typical = jnp.sum(own) / jnp.maximum(jnp.sum(own > 0), 1).astype(own.dtype)
     typical = jnp.maximum(typical, jnp.where(typical > 0, 1e-3, 1) / len(own))
-    diagonal = jnp.maximum(own, typical * squares)
+    diagonal = jnp.maximum(
+        own, typical * conditions.local.column_squares(form, conditions.is_active)
+    )
     return jnp.where(conditions.is_free & (diagonal > 0), diagonal, 1), typical
+
+
+def _scaled_norm(scales: Array, residual: Array) -> Array:
+    return jnp.sqrt(jnp.sum(residual**2 / scales))
 
 
 def _solve_directly(conditions: Conditions, form: Form, product: Product, rhs: Array) -> Array:
     """Factorise a regularised matrix, and refine until the regularisation is gone."""
     local, is_free, is_active = conditions.local, conditions.is_free, conditions.is_active
+    # Under the caller's jit the analysis is constant, and XLA would spend seconds on folding it.
     solver: Any = lax.optimization_barrier(analyse(local.pattern(form)))
     diagonal, typical = _diagonals(conditions, form)
     eps = float(jnp.finfo(diagonal).eps)
@@ -63,9 +69,7 @@ def _solve_directly(conditions: Conditions, form: Form, product: Product, rhs: A
     )
     factor = solver.factorize(matrix)
     scales = jnp.concatenate([diagonal, jnp.full(is_active.shape, 1 / typical)])
-
-    def norm(vector: Array) -> Array:
-        return jnp.sqrt(jnp.sum(vector**2 / scales))
+    norm = functools.partial(_scaled_norm, scales)
 
     def refine(carry: Any) -> Any:
         count, solution, residual, size, _ = carry
@@ -81,6 +85,7 @@ def _solve_directly(conditions: Conditions, form: Form, product: Product, rhs: A
     first = norm(rhs)
     carry = jnp.int32(0), jnp.zeros_like(rhs), rhs, first, first
     _, solution, _, size, _ = lax.while_loop(is_improving, refine, carry)
+    # A change that dependent constraints cannot all follow leaves a residual, but does not grow.
     return jnp.where(size <= 2 * first, solution, jnp.nan)
 
 
@@ -90,12 +95,10 @@ def _solve_iteratively(conditions: Conditions, form: Form, product: Product, rhs
     schur = conditions.local.row_squares(form, jnp.where(conditions.is_free, 1 / diagonal, 0))
     schur = jnp.where(conditions.is_active & (schur > 0), schur + conditions.compliance, 1)
     scales = jnp.concatenate([diagonal, schur])
+    norm = functools.partial(_scaled_norm, scales)
 
     def precondition(vector: Array) -> Array:
         return vector / scales
-
-    def norm(vector: Array) -> Array:
-        return jnp.sqrt(jnp.sum(vector**2 / scales))
 
     eps = float(jnp.finfo(diagonal).eps)
     solution, _ = minres(product, rhs, precondition, tol=eps**0.7, max_iters=_MAX_KRYLOV_ITERS)

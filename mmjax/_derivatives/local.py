@@ -1,21 +1,19 @@
 """What the derivatives need to know of a program, whichever kind it is."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 from jax import Array
 
 from .._linalg.kkt import KKTMatrix, KKTPattern
 
-
-class Stiffness(NamedTuple):
-    """Positive diagonals that stand in for the blocks of the conditions' Jacobian."""
-
-    variables: Array  # the curvature of the MM surrogate
-    column_squares: Array  # of the active constraints' gradients
+Pair = tuple[Array, Array]  # for the lower and the upper bounds
 
 
 class Local(Protocol):
     """A program of either kind in the units of its solution. It is a pytree of constants."""
+
+    @property
+    def is_sharded(self) -> bool: ...
 
     @property
     def is_equality(self) -> Array: ...
@@ -34,7 +32,7 @@ class Local(Protocol):
         ...
 
     @property
-    def gaps(self) -> tuple[Array, Array]:
+    def gaps(self) -> Pair:
         """The displacements that reach the lower and the upper bound, both nonnegative."""
         ...
 
@@ -59,7 +57,13 @@ class Local(Protocol):
         """The Lagrangian's Hessian and the constraints' Jacobian, with both diagonals zero."""
         ...
 
-    def stiffness(self, form: Any, multipliers: Array, is_active: Array) -> Stiffness: ...
+    def curvature(self, form: Any, multipliers: Array) -> Array:
+        """That of the MM surrogate: a nonnegative diagonal that stands in for the Hessian."""
+        ...
+
+    def column_squares(self, form: Any, is_active: Array) -> Array:
+        """For each variable, its squared slopes in the active constraints."""
+        ...
 
     def row_squares(self, form: Any, weights: Array) -> Array:
         """Each constraint's squared gradient, weighted by variable."""

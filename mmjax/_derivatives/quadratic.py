@@ -1,20 +1,21 @@
 """A quadratic program near its solution: displacements of x, in units of each variable's reach."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._linalg.kkt import KKTMatrix, KKTPattern
-from .._model.form import QuadraticForm
+from .._model.form import Matrix, QuadraticForm
 from .._program.lanes import gather
 from .._program.matrices import Operator
 from .._program.quadratic import QuadraticPlan
 from .._solvers.newton import newton_system
 from .._solvers.newton.quadratic_chart import flat_values, hessian_entries
 from .._solvers.outcome import Outcome
-from .local import Stiffness
+from .local import Pair
 
 
 class LocalQuadratic(NamedTuple):
@@ -28,7 +29,11 @@ class LocalQuadratic(NamedTuple):
     is_equality: Array
     is_dropped: Array
     multipliers: Array
-    gaps: tuple[Array, Array]
+    gaps: Pair
+
+    @property
+    def is_sharded(self) -> bool:
+        return False
 
     @property
     def dual_units(self) -> Array:
@@ -66,25 +71,58 @@ class LocalQuadratic(NamedTuple):
             row_diagonal=jnp.zeros_like(multipliers),
         )
 
-    def stiffness(self, form: QuadraticForm, multipliers: Array, is_active: Array) -> Stiffness:
-        Q, design, rows = _operators(self.plan, form)
-        curvature = Q.map(jnp.abs).times(self.units) + design.column_squares() * self.units
-        columns = rows.map(jnp.square).transpose_times(is_active / self.row_scales**2)
-        return Stiffness(self.units * curvature / self.size, self.units**2 * columns)
+    def curvature(self, form: QuadraticForm, multipliers: Array) -> Array:
+        Q, design, _ = _operators(self.plan, form)
+        slopes = Q.map(jnp.abs).times(self.units) + design.column_squares() * self.units
+        return self.units * slopes / self.size
+
+    def column_squares(self, form: QuadraticForm, is_active: Array) -> Array:
+        squares = _rows(self.plan, form).map(jnp.square)
+        return squares.transpose_times(is_active / self.row_scales**2) * self.units**2
 
     def row_squares(self, form: QuadraticForm, weights: Array) -> Array:
-        rows = Operator.of(form.constraints, self.plan.constraints)
-        return rows.map(jnp.square).times(weights * self.units**2) / self.row_scales**2
+        squares = _rows(self.plan, form).map(jnp.square)
+        return squares.times(weights * self.units**2) / self.row_scales**2
 
     def undefined(self, form: QuadraticForm) -> QuadraticForm:
-        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, bool), form)
+        """A row that forces its variables to 0 has any large multiplier, so it gives no slope."""
+        rows = _rows(self.plan, form)
+        is_forcing, is_forced = _find_forced(rows, form, self.is_equality)
+        is_forcing &= ~self.is_dropped
+        if rows.places is None:
+            is_opening = is_forcing[:, None] & ~is_forced
+        else:
+            is_opening = gather(is_forcing, rows.places[0]) & ~gather(is_forced, rows.places[1])
+        return dataclasses.replace(
+            jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, bool), form),
+            constraints=Matrix(is_opening, form.constraints.pattern),
+            limits=is_forcing,
+            lower=is_forced,
+            upper=is_forced & (form.upper == 0),
+        )
+
+
+def _find_forced(rows: Operator, form: QuadraticForm, is_equality: Array) -> tuple[Array, Array]:
+    """The rows that only zeros can meet, such as `x + y <= 0`, and their variables."""
+    positive, negative = rows.map(jax.nn.relu), rows.map(lambda values: jax.nn.relu(-values))
+
+    def spread(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        was_forcing, is_forced, _ = carry
+        is_open = (~is_forced & (form.upper > 0)).astype(form.upper.dtype)
+        can_rise, can_fall = positive.times(is_open) > 0, negative.times(is_open) > 0
+        is_forcing = (form.limits == 0) & (~can_fall | (is_equality & ~can_rise))
+        is_forced = rows.map(jnp.abs).transpose_times(is_forcing.astype(is_open.dtype)) > 0
+        return is_forcing, is_forced, jnp.any(is_forcing != was_forcing)
+
+    carry = jnp.zeros(form.limits.shape, bool), jnp.zeros(form.upper.shape, bool), jnp.array(True)
+    return lax.while_loop(lambda carry: carry[2], spread, carry)[:2]
 
 
 def localise_quadratic(
     plan: QuadraticPlan, form: QuadraticForm, outcome: Outcome
 ) -> LocalQuadratic:
     x, units, size = outcome.x, outcome.reach, jnp.exp(outcome.log_size)
-    row_scales = Operator.of(form.constraints, plan.constraints).map(jnp.abs).times(units)
+    row_scales = _rows(plan, form).map(jnp.abs).times(units)
     is_dropped = (row_scales == 0) | jnp.isinf(form.limits)
     row_scales = jnp.where(is_dropped, 1, row_scales)
     return LocalQuadratic(
@@ -98,6 +136,10 @@ def localise_quadratic(
         multipliers=outcome.multipliers * row_scales / size,
         gaps=((x - form.lower) / units, (form.upper - x) / units),
     )
+
+
+def _rows(plan: QuadraticPlan, form: QuadraticForm) -> Operator:
+    return Operator.of(form.constraints, plan.constraints)
 
 
 def _operators(plan: QuadraticPlan, form: QuadraticForm) -> list[Operator]:

@@ -79,6 +79,8 @@ def _values_jvp(options: _Options, primals: Any, tangents: Any) -> tuple[Any, An
     form, solved, changes = primals[0], lax.stop_gradient(primals[1]), moving(tangents[0])
     values, unknowns = _values(options, form, solved)
     value_changes, unknown_changes = _tangents(options, solved, form, unknowns, changes)
+    # By the envelope theorem, the objective does not need the linear solve.
+    value_changes = value_changes._replace(objective=_slope(values.gradient, form, changes))
     is_undefined = select(solved.local.undefined(solved.form), changes)
     value_changes = poison(select(form, changes), changes, is_undefined, value_changes)
     return (values, unknowns), (value_changes, unknown_changes)
@@ -93,20 +95,31 @@ def _tangents(
     conditions = make_conditions(solved.local, solved.form, solved.contact, options.smoothing)
     data, (flat, unravel) = select(form, changes), ravel_pytree(unknowns)
 
-    @functools.partial(jax.value_and_grad, argnums=1)
-    def with_residual(data: Leaves, flat: Array) -> Array:
+    @functools.partial(jax.grad, argnums=1)
+    def residual(data: Leaves, flat: Array) -> Array:
         return conditions.lagrangian(replace(form, data), unravel(flat))
 
     def observe(data: Leaves, flat: Array) -> Values:
         return _observe(conditions, solved.outcome, replace(form, data), unravel(flat))
 
-    _, (envelope, drift) = jax.jvp(lambda data: with_residual(data, flat), (data,), (changes,))
-    _, product = jax.linearize(lambda flat: with_residual(data, flat)[1], flat)
+    _, drift = jax.jvp(lambda data: residual(data, flat), (data,), (changes,))
+    _, product = jax.linearize(lambda flat: residual(data, flat), flat)
     solve = linear_solver(conditions, solved.form, options.was_factorised)
     step = lax.custom_linear_solve(product, -drift, solve, symmetric=True)
     _, tangents = jax.jvp(observe, (data, flat), (changes, step))
-    # By the envelope theorem, the objective does not need the linear solve.
-    return tangents._replace(objective=_times_size(envelope, solved.outcome)), unravel(step)
+    return tangents, unravel(step)
+
+
+def _slope(gradient: Any, form: Form, changes: Leaves) -> Array:
+    """The gradient times the changes. An infinite bound and a change of 0 contribute nothing."""
+
+    def product(slopes: Array, values: Array, change: Array) -> Array:
+        largest = jnp.finfo(slopes).max
+        slopes = jnp.clip(slopes, -largest, largest)
+        return jnp.sum(slopes * jnp.where(jnp.isinf(values), 0, change))
+
+    products = jax.tree.map(product, select(gradient, changes), select(form, changes), changes)
+    return jax.tree.reduce(jnp.add, products, jnp.zeros_like(form.lower, shape=()))
 
 
 def _observe(conditions: Conditions, outcome: Outcome, form: Form, unknowns: Unknowns) -> Values:

@@ -16,9 +16,10 @@ from .._linalg.kkt import KKTMatrix, KKTPattern
 from .._model.form import SignomialForm, TermPattern
 from .._program.lanes import gather, segment_sum
 from .._program.objective import wrap
+from .._program.shards import ShardedIndex
 from .._program.terms import TermIndex
 from .._solvers.outcome import Outcome
-from .local import Stiffness
+from .local import Pair
 
 
 @jax.tree_util.register_dataclass
@@ -34,7 +35,11 @@ class LocalSignomial:
     is_dropped: Array
     is_forced: Array  # the variables that were 0 before the solve began
     multipliers: Array
-    gaps: tuple[Array, Array]
+    gaps: Pair
+
+    @property
+    def is_sharded(self) -> bool:
+        return isinstance(self.index, ShardedIndex)
 
     @property
     def is_equality(self) -> Array:
@@ -54,10 +59,15 @@ class LocalSignomial:
     def units(self) -> Array:
         return jnp.maximum(jnp.exp(self.point), jnp.finfo(self.point).tiny)
 
-    def _terms(self, form: SignomialForm, displacement: Array) -> Array:
+    def _terms(self, form: SignomialForm, displacement: Array | float = 0.0) -> Array:
         logs = self.index.log_monomials(form.exponents, self.point + displacement) + self.offsets
         # A term whose coefficient is 0 can be out of all proportion to its row.
         return form.coefficients * jnp.exp(jnp.minimum(logs, 0.99 * jnp.log(jnp.finfo(logs).max)))
+
+    def _by_term(self, constraints: Array) -> Array:
+        """A mask of constraints as a mask of their terms."""
+        objective = jnp.zeros(self.index.first_constraint, bool)
+        return gather(jnp.concatenate([objective, constraints]), self.index.term_rows)
 
     def _objective(self, form: SignomialForm, rows: Array) -> Array:
         wrappers, first = self.index.wrappers, self.index.first_constraint
@@ -72,7 +82,7 @@ class LocalSignomial:
 
     def _slopes(self, form: SignomialForm, multipliers: Array) -> tuple[Array, Array, Array]:
         """The terms, their parts in the Lagrangian, and the objective's curvature in its rows."""
-        terms, first = self._terms(form, jnp.zeros_like(self.point)), self.index.first_constraint
+        terms, first = self._terms(form), self.index.first_constraint
         rows = self.index.sum_by_row(terms)[:first]
         gradient = jax.grad(functools.partial(self._objective, form))
         slopes, curvatures = jax.jvp(gradient, (rows,), (jnp.ones_like(rows),))
@@ -101,17 +111,18 @@ class LocalSignomial:
             row_diagonal=jnp.zeros_like(multipliers),
         )
 
-    def stiffness(self, form: SignomialForm, multipliers: Array, is_active: Array) -> Stiffness:
+    def curvature(self, form: SignomialForm, multipliers: Array) -> Array:
         index, sizes = self.index, jnp.abs(form.exponents)
-        terms, weights, _ = self._slopes(form, multipliers)
-        counts = jnp.concatenate([jnp.zeros(index.first_constraint, bool), is_active])
-        squares = jnp.where(gather(counts, index.term_rows), terms**2, 0)
-        surrogate = index.contributions(sizes, jnp.abs(weights) * index.sum_by_term(sizes))
-        columns = index.contributions(sizes**2, squares)
-        return Stiffness(index.sum_by_variable(surrogate), index.sum_by_variable(columns))
+        _, weights, _ = self._slopes(form, multipliers)
+        entries = index.contributions(sizes, jnp.abs(weights) * index.sum_by_term(sizes))
+        return index.sum_by_variable(entries)
+
+    def column_squares(self, form: SignomialForm, is_active: Array) -> Array:
+        squares = jnp.where(self._by_term(is_active), self._terms(form) ** 2, 0)
+        return self.index.sum_by_variable(self.index.contributions(form.exponents**2, squares))
 
     def row_squares(self, form: SignomialForm, weights: Array) -> Array:
-        index, terms = self.index, self._terms(form, jnp.zeros_like(self.point))
+        index, terms = self.index, self._terms(form)
         squares = terms**2 * index.log_monomials(form.exponents**2, weights)
         return index.sum_by_row(squares)[index.first_constraint :]
 
@@ -121,10 +132,9 @@ class LocalSignomial:
         has_positive = index.sum_by_row(jnp.maximum(form.coefficients, 0))[first:] > 0
         has_terms = index.sum_by_row(jnp.abs(form.coefficients))[first:] > 0
         is_tight = self.is_dropped & (has_positive | (self.is_equality & has_terms))
-        in_tight_row = gather(jnp.concatenate([jnp.zeros(first, bool), is_tight]), index.term_rows)
         return dataclasses.replace(
             form,
-            coefficients=in_tight_row & (form.coefficients == 0),
+            coefficients=self._by_term(is_tight) & (form.coefficients == 0),
             exponents=jnp.zeros(form.exponents.shape, bool),
             weights=jnp.zeros(form.weights.shape, bool),
             lower=self.is_forced,
@@ -136,15 +146,17 @@ def localise_signomial(index: TermIndex, form: SignomialForm, outcome: Outcome) 
     first, point = index.first_constraint, outcome.point
     is_forced = (outcome.x == 0) & (point == 0)
 
-    def holds(variables: Array) -> Array:
-        return index.log_monomials(jnp.maximum(form.exponents, 0), variables) > 0
+    # One sum finds both kinds of factor: those that vanish count 1, and those forced infinity.
+    marks = gather(jnp.where(is_forced, jnp.inf, outcome.is_zero), index.entry_variables)
+    zero_factors = index.sum_by_term(jnp.where(form.exponents > 0, marks, 0).astype(point.dtype))
+    lost = jnp.where(zero_factors == jnp.inf, -jnp.inf, 0)
+    remains = (form.coefficients != 0) & (zero_factors == 0)
 
-    lost = jnp.where(holds(is_forced), -jnp.inf, 0)
     log_terms = jnp.log(jnp.abs(form.coefficients)) + index.log_monomials(form.exponents, point)
     log_sides, _ = index.log_sum_by_side(log_terms + lost, form.coefficients < 0)
-    log_scales = jnp.max(log_sides, axis=1).at[0].set(outcome.log_size)
+    log_scales = jnp.maximum(log_sides[:, 0], log_sides[:, 1])
+    log_scales = jnp.where(np.arange(len(log_scales)) == 0, outcome.log_size, log_scales)
     log_scales = jnp.where(jnp.isfinite(log_scales), log_scales, 0)
-    remains = (form.coefficients != 0) & ~holds(outcome.is_zero)
     return LocalSignomial(
         index=index,
         point=point,
@@ -168,11 +180,8 @@ class _System(NamedTuple):
 @functools.lru_cache(maxsize=32)
 def _system(pattern: TermPattern) -> _System:
     """An outer product for each term and each wrapped row."""
-    count, first, num_terms = (
-        pattern.num_variables,
-        1 + len(pattern.wrappers),
-        len(pattern.term_rows),
-    )
+    count, num_terms = pattern.num_variables, len(pattern.term_rows)
+    first = 1 + len(pattern.wrappers)
     rows, columns = pattern.term_rows[pattern.entry_terms], pattern.entry_variables
     start, stop = map(int, np.searchsorted(rows, [1, first]))
     keys = (rows[start:stop].astype(np.int64) - 1) * count + columns[start:stop]

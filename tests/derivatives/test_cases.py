@@ -82,6 +82,24 @@ def test_dependent_equalities(template):
     close(solution.duals[2] + 2 * solution.duals[3], -0.5)
 
 
+def test_kink_lies_between_its_sides(template):
+    """x >= 2 is stated twice, and one copy moves. On one side it has no effect."""
+    numbers = template.numbers(X_AND_INVERSE, [[(2,), (-1, 1)]] * 2)
+    _, slope = template.slope(numbers, "inequalities", (0, 0, COEFFICIENT))
+    assert 0 <= slope.x[0] <= 1
+    assert 0 <= slope.objective <= 0.75
+
+
+def test_opposed_inequalities(template):
+    """xy <= 4 and xy >= 4 may share any large multiplier, which cancels if they move together."""
+    opposed = [[(-4,), (1, 1, 1)], [(4,), (-1, 1, 1)]]
+    numbers = template.numbers([(1, 1), (1, 0, 1)], opposed)
+    direction = {name: np.zeros_like(value) for name, value in numbers.items()}
+    direction["inequalities"][:, 0, COEFFICIENT] = -1, 1
+    _, slope = template.push(numbers, direction)
+    close([*slope.x[:2], slope.objective], [0.25, 0.25, 0.5])
+
+
 def test_optimum_that_is_not_unique(template):
     """min xy + z + 1/z with xy >= 12: the product is determined, but not its factors."""
     numbers = template.numbers([(1, 1, 1), (1, 0, 0, 1), (1, 0, 0, -1)], [[(12,), (-1, 1, 1)]])
@@ -133,6 +151,14 @@ def test_faint_constraint_still_holds(template, weight, kind):
     }[kind]
     solution, slope = template.slope(template.numbers(objective, **data), name, place, tol=1e-8)
     close([slope.x[0], slope.objective / weight], 1, 1e-6 + 3 * abs(solution.x[0] - 2))
+
+
+def test_faint_constraint_holds_variables_that_move_together(template):
+    """Each of x and y is stiff, as x / y + y / x ties it to the other, but the pair is not."""
+    objective = [(1e-5, 1), (1, 1, -1), (1, -1, 1)]
+    numbers = template.numbers(objective, [[(2,), (-1, 1)]])
+    solution, slope = template.slope(numbers, "inequalities", (0, 0, COEFFICIENT), tol=1e-8)
+    close(slope.x[:2], 1, 1e-6 + 3 * abs(solution.x[0] - 2))
 
 
 def test_failed_solve(template):
