@@ -2,10 +2,10 @@
 
 from .._model.form import QuadraticForm, SignomialForm
 from .bound_rows import split_bound_rows
+from .large import index_of
 from .matrices import places_of
 from .quadratic import QuadraticPlan, QuadraticProgram, prepare_quadratic
 from .signomial import SignomialPlan, SignomialProgram, prepare_signomial
-from .terms import TermIndex
 
 Form = SignomialForm | QuadraticForm
 Plan = SignomialPlan | QuadraticPlan
@@ -17,7 +17,7 @@ def make_plan(form: Form) -> Plan:
     if isinstance(form, QuadraticForm):
         return QuadraticPlan(*map(places_of, (form.Q, form.design, form.constraints)))
     reduced, split = split_bound_rows(form.pattern)
-    return SignomialPlan(TermIndex.of(reduced), split)
+    return SignomialPlan(index_of(reduced), split)
 
 
 def prepare(plan: Plan, form: Form) -> Program:

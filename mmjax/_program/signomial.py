@@ -19,7 +19,7 @@ from .interface import Lagrangian, Separation
 from .lanes import gather, largest, shared
 from .objective import Objective, evaluate_objective
 from .support import Support, find_support
-from .terms import TermIndex, split_sides
+from .terms import Exponents, TermIndex, magnitude, split_sides
 
 # The objective's constant would hide its other terms from a relative tolerance, so it is set aside.
 # This part of it stays, so that `1 + x` has a size to be judged by as x vanishes.
@@ -53,6 +53,7 @@ class SignomialProgram:
     log_coefficients: Array  # minus infinity for a term that does not count
     is_negative: Array
     exponents: Array
+    matrix: Exponents  # of the same exponents
     weights: Array
     constant: Array
     lower: Array
@@ -103,7 +104,7 @@ class SignomialProgram:
 
     def evaluate(self, point: Array) -> SignomialEvaluation:
         index, first = self.index, self.index.first_constraint
-        log_terms = self.log_coefficients + index.log_monomials(self.exponents, point)
+        log_terms = self.log_coefficients + self.matrix.times(point)
         log_sides, shares = index.log_sum_by_side(log_terms, self.is_negative)
         log_sides = jnp.where(self.counts == 0, self._empty_sides(), log_sides)
         parts = evaluate_objective(index.wrappers, self.weights, log_sides[:first])
@@ -123,10 +124,7 @@ class SignomialProgram:
         return evaluation.shares * self.index.own_side(side_slopes, self.is_negative)
 
     def gradient(self, evaluation: SignomialEvaluation, side_slopes: Array) -> Array:
-        return self.index.sum_by_variable(self._contributions(evaluation, side_slopes))
-
-    def _contributions(self, evaluation: SignomialEvaluation, side_slopes: Array) -> Array:
-        return self.index.contributions(self.exponents, self.term_weights(evaluation, side_slopes))
+        return self.matrix.transpose_times(self.term_weights(evaluation, side_slopes))
 
     def _lagrangian_slopes(self, evaluation: SignomialEvaluation, multipliers: Array) -> Array:
         sides = _relative_sides(evaluation)
@@ -140,13 +138,13 @@ class SignomialProgram:
 
     def lagrangian(self, evaluation: SignomialEvaluation, multipliers: Array) -> Lagrangian:
         slopes = self._lagrangian_slopes(evaluation, multipliers)
-        entries = self._contributions(evaluation, slopes)
+        weights = self.term_weights(evaluation, slopes)
         sides, log_size = _relative_sides(evaluation), evaluation.parts.log_size
         floor = _VANISHED_OBJECTIVE * jnp.exp(self.typical[0] - log_size)
         floor = jnp.where(self.convexity.of_objective | (self.counts[0, 1] == 0), 0, floor)
         return Lagrangian(
-            gradient=self.index.sum_by_variable(entries),
-            magnitude=self.index.sum_by_variable(jnp.abs(entries)),
+            gradient=self.matrix.transpose_times(weights),
+            magnitude=self.matrix.transpose_times(weights, magnitude),
             reach=jnp.ones_like(evaluation.point),
             constraints=sides[:, 0] - sides[:, 1],
             size=1 + floor,
@@ -191,8 +189,7 @@ class SignomialProgram:
 
     def presence(self, evaluation: SignomialEvaluation, zeros: Array) -> Array:
         shares = self._row_shares(evaluation, zeros)
-        entries = self.index.contributions(self.exponents != 0, shares)
-        return self.index.sum_by_variable(entries)
+        return self.matrix.transpose_times(shares, lambda exponent, share: (exponent != 0) * share)
 
     def hidden_descent(
         self, evaluation: SignomialEvaluation, multipliers: Array, zeros: Array
@@ -256,7 +253,8 @@ def prepare_signomial(plan: SignomialPlan, form: SignomialForm) -> SignomialProg
     lower = jnp.where(lower > upper - rounding(upper), upper, lower)
     lower, upper = jnp.where(is_pinned, 0, lower), jnp.where(is_pinned, 0, upper)
     live = jnp.where(support.is_live, coefficients, 0)
-    coefficients, constant = _set_constant_aside(index, live, exponents)
+    matrix = index.matrix(exponents)
+    coefficients, constant = _set_constant_aside(index, live, matrix.degrees())
     counts = index.sum_by_side((coefficients != 0).astype(live.dtype), coefficients < 0)
     is_equality = shared(index.is_equality, lower) & ~support.is_vacuous
     convexity = find_convexity(index, counts, form.weights, is_equality, support.is_vacuous)
@@ -265,6 +263,7 @@ def prepare_signomial(plan: SignomialPlan, form: SignomialForm) -> SignomialProg
         log_coefficients=jnp.log(jnp.abs(coefficients)),
         is_negative=coefficients < 0,
         exponents=exponents,
+        matrix=matrix,
         weights=form.weights,
         constant=constant,
         lower=lower,
@@ -284,10 +283,10 @@ def prepare_signomial(plan: SignomialPlan, form: SignomialForm) -> SignomialProg
 
 
 def _set_constant_aside(
-    index: TermIndex, coefficients: Array, exponents: Array
+    index: TermIndex, coefficients: Array, degrees: Array
 ) -> tuple[Array, Array]:
     is_plain = shared(index.term_rows == 0, coefficients)
-    is_constant = is_plain & (index.sum_by_term(jnp.abs(exponents)) == 0)
+    is_constant = is_plain & (degrees == 0)
     is_posynomial = ~jnp.any(is_plain & ~is_constant & (coefficients < 0), axis=0)
     kept = jnp.where(is_posynomial, _KEPT_CONSTANT * jnp.abs(coefficients), 0)
     constant = jnp.sum(jnp.where(is_constant, coefficients - kept, 0), axis=0)

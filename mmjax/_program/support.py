@@ -21,6 +21,21 @@ def find_support(
     index: TermIndex, coefficients: Array, exponents: Array, lower: Array, upper: Array
 ) -> Support:
     """Follow the zeros that one-sided constraints, such as `x + y <= 0`, force on the variables."""
+
+    def follow() -> Support:
+        return _follow_zeros(index, coefficients, exponents, lower, upper)
+
+    if index.num_rows > 1:
+        return follow()
+    # A lone posynomial is convex, so only a bound of 0 makes it matter what can vanish.
+    is_needed = jnp.any(coefficients < 0, axis=0) | jnp.any(upper == -jnp.inf, axis=0)
+    no = jnp.zeros(lower.shape, bool)
+    return index.sparing(is_needed, follow, Support(coefficients != 0, no, no, no[:0], no[:0]))
+
+
+def _follow_zeros(
+    index: TermIndex, coefficients: Array, exponents: Array, lower: Array, upper: Array
+) -> Support:
     dtype, first = coefficients.dtype, index.first_constraint
     is_nonzero, is_negative = coefficients != 0, coefficients < 0
     is_equality = shared(index.is_equality, coefficients)

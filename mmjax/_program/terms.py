@@ -1,15 +1,40 @@
 """The one evaluation of terms: in log space, so that nothing overflows."""
 
 import dataclasses
+import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._model.form import STATIC, TermPattern
-from .lanes import gather, segment_max, segment_sum
+from .lanes import Tree, gather, segment_max, segment_sum
+
+# What an entry makes of its exponent and its term's weight. It must be 0 for an exponent of 0.
+Product = Callable[[Array, Array], Array]
+
+
+def magnitude(exponents: Array, weights: Array) -> Array:
+    return jnp.abs(exponents * weights)
+
+
+def curvature(exponents: Array, weights: Array) -> Array:
+    """In this order, XLA does not keep a second array, of the squares, throughout a loop."""
+    return exponents * (exponents * weights)
+
+
+class Exponents(Protocol):
+    """The exponent matrix, with a row for each term and a column for each variable."""
+
+    def degrees(self) -> Array:
+        """The sum of each term's absolute exponents."""
+        ...
+
+    def times(self, point: Array) -> Array: ...
+
+    def transpose_times(self, term_weights: Array, product: Product = operator.mul) -> Array: ...
 
 
 @jax.tree_util.register_dataclass
@@ -47,6 +72,17 @@ class TermIndex:
     def arrange(self, coefficients: Array, exponents: Array) -> tuple[Array, Array]:
         """The pattern's numbers in the order of this index, which differs only if it is sharded."""
         return coefficients, exponents
+
+    def matrix(self, exponents: Array) -> Exponents:
+        """Worth keeping, since a large index makes tables of the exponents."""
+        return ListedExponents(self, exponents)
+
+    def sparing(self, is_needed: Array, compute: Callable[[], Tree], shortcut: Tree) -> Tree:
+        """`compute()`, for which `shortcut` is as good unless `is_needed`.
+
+        Only a large index takes the shortcut: a branch takes longer to compile than it saves here.
+        """
+        return compute()
 
     def log_monomials(self, exponents: Array, point: Array) -> Array:
         """The product of the exponent matrix with `point`."""
@@ -98,6 +134,24 @@ class TermIndex:
         sums = self.sum_by_side(scaled, is_negative)
         shares = scaled * self.own_side(1 / jnp.maximum(sums, 1), is_negative)
         return peaks + jnp.log(sums), shares
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ListedExponents:
+    """See `Exponents`."""
+
+    index: TermIndex
+    values: Array
+
+    def degrees(self) -> Array:
+        return self.index.sum_by_term(jnp.abs(self.values))
+
+    def times(self, point: Array) -> Array:
+        return self.index.log_monomials(self.values, point)
+
+    def transpose_times(self, term_weights: Array, product: Product = operator.mul) -> Array:
+        return self.index.sum_by_variable(product(self.values, self.index.per_entry(term_weights)))
 
 
 def split_sides(values: Array, is_negative: Array, empty: float) -> Array:

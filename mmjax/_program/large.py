@@ -1,0 +1,52 @@
+"""The index of a program so large that passes over its entries cost more than compiling them."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._model.form import TermPattern
+from .lanes import Tree, only_if
+from .tables import Layout, Table
+from .terms import TermIndex
+
+_MANY_ENTRIES = 50_000
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class LargeIndex(TermIndex):
+    layout: Layout
+
+    @classmethod
+    def of(cls, pattern: TermPattern) -> "LargeIndex":
+        return cls(**vars(TermIndex.of(pattern)), layout=Layout.of(pattern))
+
+    def matrix(self, exponents: Array) -> Table:
+        return self.layout.fill(exponents)
+
+    def sparing(self, is_needed: Array, compute: Callable[[], Tree], shortcut: Tree) -> Tree:
+        return only_if(is_needed, compute, shortcut)
+
+    def log_sum_by_side(self, log_terms: Array, is_negative: Array) -> tuple[Array, Array]:
+        """A lone posynomial has one side, which spares half the sums and all the masks."""
+
+        def two_sides() -> tuple[Array, Array]:
+            return TermIndex.log_sum_by_side(self, log_terms, is_negative)
+
+        def one_side() -> tuple[Array, Array]:
+            peak = jnp.maximum(jnp.max(log_terms, axis=0), jnp.finfo(log_terms).min)
+            scaled = jnp.exp(log_terms - peak)
+            size = jnp.sum(scaled, axis=0)
+            log_sides = jnp.stack([peak + jnp.log(size), jnp.full_like(peak, -jnp.inf)])
+            return log_sides[None], scaled * (1 / jnp.maximum(size, 1))
+
+        if self.num_rows > 1:
+            return two_sides()
+        return lax.cond(jnp.any(is_negative), two_sides, one_side)
+
+
+def index_of(pattern: TermPattern) -> TermIndex:
+    return (LargeIndex if len(pattern.entry_terms) > _MANY_ENTRIES else TermIndex).of(pattern)
