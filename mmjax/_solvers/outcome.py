@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array, lax
 
 from .._program import Form, Program, SignomialProgram
-from .._program.interface import Lagrangian
 from .._program.lanes import choose
 from .driver import NEARLY_FEASIBLE, History, Run
 from .optimality import Residuals, first_order_errors
@@ -53,7 +52,12 @@ def conclude(program: Program, form: Form, run: Run, tol: Array) -> Outcome:
     ray = jnp.where(run.status == Status.UNBOUNDED, program.as_ray(run.direction, tol), 0)
     if isinstance(program, SignomialProgram):
         log_size = evaluation.parts.log_size
-        is_pushed, vanishing, diverging = _runaways(program, run, evaluation, lagrangian, tol)
+        is_far, no = jnp.abs(point - program.anchor) > _LOG_FAR, jnp.zeros_like(is_zero)
+        is_pushed, vanishing, diverging = program.index.sparing(
+            jnp.any(is_far, axis=0),
+            lambda: _runaways(program, run, evaluation, multipliers, tol),
+            (no, no, no),
+        )
         is_zero |= vanishing & is_pushed
         vanishing |= x == 0
     else:
@@ -62,9 +66,17 @@ def conclude(program: Program, form: Form, run: Run, tol: Array) -> Outcome:
         diverging = jnp.zeros_like(vanishing)
 
     # The best point of a failed run may never have been worth a full check.
-    errors = first_order_errors(program, point, multipliers, lagrangian)
-    measured = Residuals(verdict.residuals.feasibility, *errors)
-    residuals = choose(jnp.isinf(verdict.residuals.gap), measured, verdict.residuals)
+    def measure() -> Residuals:
+        lagrangian = program.lagrangian(evaluation, multipliers)
+        errors = first_order_errors(program, point, multipliers, lagrangian)
+        measured = Residuals(verdict.residuals.feasibility, *errors)
+        return choose(is_unmeasured, measured, verdict.residuals)
+
+    is_unmeasured = jnp.isinf(verdict.residuals.gap)
+    if isinstance(program, SignomialProgram):
+        residuals = program.index.sparing(is_unmeasured, measure, verdict.residuals)
+    else:
+        residuals = measure()
     is_solved = run.status == Status.SOLVED
     fields = dict(
         x=x,
@@ -89,12 +101,13 @@ def conclude(program: Program, form: Form, run: Run, tol: Array) -> Outcome:
 
 
 def _runaways(
-    program: SignomialProgram, run: Run, evaluation: Any, lagrangian: Lagrangian, tol: Array
+    program: SignomialProgram, run: Run, evaluation: Any, multipliers: Array, tol: Array
 ) -> tuple[Array, Array, Array]:
     """Which variables only their own terms push on, and which run to 0 and to infinity.
 
     A variable has run off if it has no influence, is far out, and is still being taken further.
     """
+    lagrangian = program.lagrangian(evaluation, multipliers)
     offsets = run.best.point - program.anchor
     outwards = jnp.sign(offsets)
     is_absent = program.presence(evaluation, jnp.zeros(offsets.shape, bool)) < jnp.sqrt(tol) / 10
