@@ -12,12 +12,13 @@ from jax import Array
 from .._linalg.conjugate import conjugate_gradients
 from .._program.lanes import gather
 from .._program.signomial import SignomialProgram
+from .._program.terms import curvature
 
 _EQUALITY_WEIGHT = 100.0
 _LONE_BOUND_WEIGHT = 0.1
 _MAX_ITERS = 100
 # Above this many entries the start may be off by about this much in the log, to save passes.
-_MANY_ENTRIES, _ROUGHLY = 10_000, 0.1
+_MANY_ENTRIES, _ROUGHLY = 10_000, 0.25
 
 
 class Balance(NamedTuple):
@@ -63,20 +64,18 @@ def _pull(program: SignomialProgram, balance: Balance, log_terms: Array) -> Arra
     index = program.index
     means = gather(index.sum_by_row(balance.portions * log_terms), index.term_rows)
     forces = balance.term_weights * (log_terms - means)
-    return index.sum_by_variable(index.contributions(program.exponents, forces))
+    return program.matrix.transpose_times(forces)
 
 
 def balance_iteratively(program: SignomialProgram) -> Array:
     """The balanced point of one problem, by conjugate gradients: roughly, if it is a hard one."""
-    index, balance = program.index, balance_equations(program)
+    matrix, balance = program.matrix, balance_equations(program)
 
     def multiply(point: Array) -> Array:
-        log_terms = index.log_monomials(program.exponents, point)
-        return balance.diagonal * point + _pull(program, balance, log_terms)
+        return balance.diagonal * point + _pull(program, balance, matrix.times(point))
 
-    squares = index.contributions(program.exponents**2, balance.term_weights)
-    diagonal = balance.diagonal + index.sum_by_variable(squares)
-    slack = _ROUGHLY * jnp.linalg.norm(diagonal) if len(squares) > _MANY_ENTRIES else 0.0
+    diagonal = balance.diagonal + matrix.transpose_times(balance.term_weights, curvature)
+    slack = _ROUGHLY * jnp.linalg.norm(diagonal) if len(program.exponents) > _MANY_ENTRIES else 0.0
     target = jnp.maximum(1e-6 * jnp.linalg.norm(balance.rhs), slack)
     point = conjugate_gradients(multiply, balance.rhs, diagonal, target, _MAX_ITERS)
     return jnp.clip(point, program.lower, program.upper)
