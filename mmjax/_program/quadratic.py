@@ -32,6 +32,7 @@ class QuadraticEvaluation(NamedTuple):
     constraints: Array
     curvature: Array  # Q x
     residual: Array  # design x - target
+    gradient: Array | None = None  # of the objective, if a method has kept it
 
 
 @jax.tree_util.register_dataclass
@@ -95,6 +96,8 @@ class QuadraticProgram:
         )
 
     def objective_gradient(self, evaluation: QuadraticEvaluation) -> Array:
+        if evaluation.gradient is not None:
+            return evaluation.gradient
         return evaluation.curvature + self.linear + self.design.transpose_times(evaluation.residual)
 
     @property

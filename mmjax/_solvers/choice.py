@@ -5,7 +5,7 @@ from .._model.form import QuadraticForm
 from .._program import Form
 from .._program.bound_rows import split_bound_rows
 from .method import Method
-from .mm import MM
+from .mm import LBFGS, MM
 from .newton import Newton, newton_system
 
 # The flops of a factorisation up to which Newton's method is the better bet. MM is far quicker on
@@ -13,6 +13,8 @@ from .newton import Newton, newton_system
 _BOX_FLOPS, _CONSTRAINED_FLOPS = 2e8, 3e10
 # Beyond this many nonzeros, finding the cost of a factorisation takes as long as MM does on a box.
 _MANY_ENTRIES = 1_000_000
+# With this many variables in a box, a long memory costs more in each step than it saves in steps.
+_MANY_VARIABLES, _SHORT_MEMORY = 20_000, 5
 
 
 def choose_method(form: Form) -> Method:
@@ -21,7 +23,9 @@ def choose_method(form: Form) -> Method:
     else:
         reduced, _ = split_bound_rows(form.pattern)
         has_rows, entries = len(reduced.is_equality) > 0, len(reduced.entry_terms)
+    is_wide = not has_rows and len(form.lower) > _MANY_VARIABLES
+    first_order = MM(LBFGS(_SHORT_MEMORY)) if is_wide else MM()
     if not has_rows and entries > _MANY_ENTRIES:
-        return MM()
+        return first_order
     limit = _CONSTRAINED_FLOPS if has_rows else _BOX_FLOPS
-    return Newton() if factorisation_cost(newton_system(form)[1]) <= limit else MM()
+    return Newton() if factorisation_cost(newton_system(form)[1]) <= limit else first_order

@@ -94,7 +94,8 @@ class MM(method.Method):
 
     def init(self, plan: None, program: Program, start: method.Start, tol: Array) -> _State:
         constants = _kind(program).constants(program)
-        surrogate, evaluation = _kind(program)(program, *constants), program.evaluate(start.point)
+        surrogate = _kind(program)(program, *constants)
+        evaluation = surrogate.first_evaluation(start)
         log_scale = surrogate.log_scale(evaluation)
         multipliers = surrogate.goal(evaluation, log_scale).slope * start.multipliers
         stage = self._first_stage(surrogate, multipliers, log_scale, priority=1)

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from ..._program import Program
 from ..._program.lanes import largest
+from ..method import Start
 
 
 class Weights(NamedTuple):
@@ -83,6 +84,17 @@ class Surrogate(Protocol):
         """Of the goal, in those units."""
         ...
 
+    @property
+    def is_large(self) -> bool:
+        """Whether an evaluation costs so much that it is worth compiling twice."""
+        ...
+
+    def evaluate(self, point: Array) -> Any:
+        """The program's evaluation, with all that the gradient and the check will share."""
+        ...
+
+    def first_evaluation(self, start: Start) -> Any: ...
+
     def goal(self, evaluation: Any, log_scale: Array) -> Goal: ...
 
     def log_scale(self, evaluation: Any) -> Array:
@@ -126,7 +138,7 @@ class Merit:
     weights: Weights
 
     def visit(self, point: Array) -> Iterate:
-        return self.weigh(self.surrogate.program.evaluate(point))
+        return self.weigh(self.surrogate.evaluate(point))
 
     def weigh(self, evaluation: Any) -> Iterate:
         surrogate, weights, rows = self.surrogate, self.weights, evaluation.constraints

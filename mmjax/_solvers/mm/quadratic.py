@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._program.quadratic import QuadraticEvaluation, QuadraticProgram
+from ..method import Start
 from .merit import Goal, Iterate, Pull, dot
 
 _MAX_RATIO = 1e3
@@ -23,6 +24,7 @@ _MAX_RATIO = 1e3
 # this part of the step that it would take alone.
 _REVIVAL = 1e-4
 _MAX_FORMED_SIZE = 32
+_MANY_ENTRIES = 1_000_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,6 +52,18 @@ class QuadraticSurrogate:
     @property
     def typical_curvature(self) -> Array:
         return self.program.scales.objective / len(self.units)
+
+    @property
+    def is_large(self) -> bool:
+        matrices = self.program.Q, self.program.design, self.program.rows
+        return sum(matrix.values.size for matrix in matrices) > _MANY_ENTRIES
+
+    def evaluate(self, point: Array) -> QuadraticEvaluation:
+        evaluation = self.program.evaluate(point)
+        return evaluation._replace(gradient=self.program.objective_gradient(evaluation))
+
+    def first_evaluation(self, start: Start) -> QuadraticEvaluation:
+        return self.evaluate(start.point)
 
     def goal(self, evaluation: QuadraticEvaluation, log_scale: Array) -> Goal:
         """The objective as it is, so that a `Penalty` has the paper's meaning."""

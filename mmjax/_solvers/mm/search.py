@@ -28,7 +28,6 @@ class _Search(NamedTuple):
     length: Array
     bracket: _Bracket
     trials: Array
-    downhill: Array
     done: Array
 
 
@@ -40,7 +39,10 @@ def search(merit: Merit, start: Iterate, direction: Array, longest: Array | floa
     """
 
     def attempt(state: _Search) -> _Search:
-        trial = merit.visit(merit.clip(start.point + state.length * direction))
+        # To end on a visit to the start is cheaper than to keep all its terms for that rare case.
+        gives_up = state.trials >= _MAX_TRIALS
+        target = merit.clip(start.point + state.length * direction)
+        trial = merit.visit(jnp.where(gives_up, start.point, target))
         step = trial.point - start.point
         first, last = dot(start.gradient, step), dot(trial.gradient, step)
         downhill = (first < 0) & (change(start, trial) <= _SUFFICIENT_DECREASE * first)
@@ -49,17 +51,20 @@ def search(merit: Merit, start: Iterate, direction: Array, longest: Array | floa
             | (state.length >= longest)
             | (state.trials >= _MAX_EXPANDING_TRIALS)
         )
-        done = (downhill & far_enough) | jnp.all(step == 0) | (state.trials + 1 >= _MAX_TRIALS)
+        done = (downhill & far_enough) | jnp.all(step == 0) | gives_up
         bracket = _narrow(state.bracket, state.length, last / state.length, downhill)
         length = jnp.minimum(_next_length(bracket), longest)
-        return _Search(trial, length, bracket, state.trials + 1, downhill, done)
+        return _Search(trial, length, bracket, state.trials + 1, done)
 
     slope = dot(start.gradient, direction)
-    zero, no = jnp.zeros_like(slope), jnp.array(False)
+    zero = jnp.zeros_like(slope)
     bracket = _Bracket(zero, slope, zero + jnp.inf, zero)
-    state = _Search(start, zero + 1, bracket, jnp.int32(0), no, no)
-    state = lax.while_loop(lambda state: ~state.done, attempt, state)
-    return choose(state.downhill, state.trial, start)
+    state = _Search(start, zero + 1, bracket, jnp.int32(0), jnp.array(False))
+    if merit.surrogate.is_large:
+        # The first trial is nearly always the last. Inside the loop it would need copies of the
+        # start, and XLA's CPU backend may compile a loop to one kernel, which uses one core.
+        state = attempt(state)
+    return lax.while_loop(lambda state: ~state.done, attempt, state).trial
 
 
 def descend(merit: Merit, start: Iterate) -> Iterate:

@@ -17,8 +17,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..._program import terms
 from ..._program.lanes import gather, only_if, segment_max, segment_sum
+from ..._program.large import LargeIndex
 from ..._program.signomial import SignomialEvaluation, SignomialProgram
+from ..method import Start
 from .merit import Goal, Iterate, Pull, dot
 from .roots import find_roots
 
@@ -66,6 +69,20 @@ class SignomialSurrogate:
     def typical_curvature(self) -> Array:
         return jnp.ones((), self.row_norms.dtype)
 
+    @property
+    def is_large(self) -> bool:
+        return isinstance(self.program.index, LargeIndex)
+
+    def evaluate(self, point: Array) -> SignomialEvaluation:
+        return self.program.evaluate(point)
+
+    def first_evaluation(self, start: Start) -> SignomialEvaluation:
+        """The terms at the anchor have been found already, and XLA shares that work."""
+        evaluate = functools.partial(self.evaluate, start.point)
+        return self.program.index.sparing(
+            start.is_given, evaluate, self.evaluate(self.program.anchor)
+        )
+
     def goal(self, evaluation: SignomialEvaluation, log_scale: Array) -> Goal:
         """The log of a GP's objective, and `asinh(f / scale)` for another signomial `f`.
 
@@ -87,11 +104,10 @@ class SignomialSurrogate:
 
     def slopes(self, evaluation: SignomialEvaluation, pull: Pull) -> tuple[Array, Array]:
         """The curvature is that of the terms before they are separated, which is a little less."""
-        index, exponents = self.program.index, self.program.exponents
-        weights = self._term_weights(evaluation, pull)
-        gradient = index.sum_by_variable(index.contributions(exponents, weights))
+        matrix, weights = self.program.matrix, self._term_weights(evaluation, pull)
+        gradient = matrix.transpose_times(weights)
         bends = jnp.maximum(weights, 0) + evaluation.shares * self._per_term(pull.stiffness)
-        curvature = index.sum_by_variable(index.contributions(exponents**2, bends))
+        curvature = matrix.transpose_times(bends, terms.curvature)
         curvature = jnp.maximum(curvature, jnp.abs(gradient) / self.reach(evaluation))
         return gradient, curvature + self._drag(evaluation.point, gradient)
 
@@ -128,6 +144,10 @@ class SignomialSurrogate:
         return None
 
     def revive(self, iterate: Iterate, direction: Array) -> Array:
+        revived = functools.partial(self._revived, iterate, direction)
+        return self.program.index.sparing(self.program.may_hide_descent, revived, direction)
+
+    def _revived(self, iterate: Iterate, direction: Array) -> Array:
         """They move alone, since the others' rounding errors would hide their gain."""
         program, point, eps = self.program, iterate.point, jnp.finfo(iterate.point).eps
         is_free = jnp.where(iterate.gradient > 0, point > program.lower, point < program.upper)
@@ -135,8 +155,7 @@ class SignomialSurrogate:
 
         def revival() -> Array:
             weights = self._term_weights(iterate.evaluation, iterate.pull)
-            entries = program.index.contributions(program.exponents, weights)
-            influence = program.index.sum_by_variable(jnp.abs(entries))
+            influence = program.matrix.transpose_times(weights, terms.magnitude)
             is_returning = gradient * jnp.sign(point - program.anchor) > 1e-6 * influence
             moves = is_returning & (influence < eps**0.5 / len(point))
             return jnp.where(jnp.any(moves), -_REACH * jnp.sign(gradient) * moves, direction)
