@@ -36,7 +36,9 @@ SMALL_SLOPE = 1e-2
 TOUCHING = 1e-6  # a relative slack
 SINGULAR = 1e-8  # a singular value of the tight constraints' Jacobian
 
-AGREES, KINKED = "agrees", "agrees where it is differentiable, and lies between the two sides"
+AGREES = "agrees"
+KINKED = "agrees with its dependent constraints held, and else lies between the two sides"
+NO_SIDES = "agrees with its dependent constraints held, and else neither side is solved"
 DISAGREES, OUTSIDE = "disagrees", "lies outside the one-sided slopes"
 NOT_SOLVED, NO_NEIGHBOUR = "not solved", "a step away is not solved"
 
@@ -69,7 +71,9 @@ def measure(folder: Path, quick: bool) -> Results:
     for path, check in zip(paths, map_in_workers(check_model, paths, 1, 600), strict=True):
         checks[name_of(path)] = Check(str(check)) if isinstance(check, WorkerError) else check
         print(f"{name_of(path):<36}{checks[name_of(path)]}", flush=True)
-    errors = [check.error for check in checks.values() if check.outcome in (AGREES, KINKED)]
+    errors = [
+        check.error for check in checks.values() if check.outcome in (AGREES, KINKED, NO_SIDES)
+    ]
     row = Row(
         work=f"Derivative of the objective, to {ACCURACY:g}",
         peer="central differences",
@@ -162,6 +166,8 @@ def _check_sides(slopes: Slopes, smooth_slopes: Slopes, check: Check) -> Check:
     check = check._replace(behind=behind, ahead=ahead)
     if check.outcome != AGREES:
         return check
+    if math.isnan(behind) and math.isnan(ahead):
+        return check._replace(outcome=NO_SIDES)
     margin = ACCURACY * max(abs(check.derivative), SMALL_SLOPE)
     # A side that is not solved sets no limit.
     low, high = sorted([np.fmax(behind, -np.inf), np.fmin(ahead, np.inf)])
