@@ -14,7 +14,7 @@ _BOX_FLOPS, _CONSTRAINED_FLOPS = 2e8, 3e10
 # Beyond this many nonzeros, finding the cost of a factorisation takes as long as MM does on a box.
 _MANY_ENTRIES = 1_000_000
 # With this many variables in a box, a long memory costs more in each step than it saves in steps.
-_MANY_VARIABLES, _SHORT_MEMORY = 20_000, 5
+_MANY_VARIABLES, _SHORT_MEMORY = 50_000, 5
 
 
 def choose_method(form: Form) -> Method:

@@ -13,6 +13,8 @@ from mmjax._program import prepare
 from mmjax._program.large import LargeIndex, index_of
 from mmjax._program.signomial import SignomialPlan
 from mmjax._program.terms import TermIndex
+from mmjax._solvers.mm.merit import Merit, Weights
+from mmjax._solvers.mm.signomial import SignomialSurrogate
 
 SIZE = 30
 LENGTHS = {
@@ -65,6 +67,28 @@ def test_a_large_index_equals_the_plain_one(lengths, num_rows, has_lanes):
         fast, plain = (measure(kind.of(pattern), form, point) for kind in (LargeIndex, TermIndex))
         for ours, theirs in zip(jax.tree.leaves(fast), jax.tree.leaves(plain), strict=True):
             np.testing.assert_allclose(ours, theirs, rtol=1e-12, atol=1e-14)
+
+
+def test_bends_are_used_again_only_while_they_are_nearly_right():
+    form = random_form(LENGTHS["in runs"], 1, "posynomial")
+
+    @jax.jit
+    def walk(form, points):
+        program = prepare(SignomialPlan(LargeIndex.of(form.pattern), None), form)
+        none, one = jnp.zeros(0), jnp.ones(())
+        surrogate = SignomialSurrogate(program, *SignomialSurrogate.constants(program))
+        merit = Merit(surrogate, Weights(none, none, one, one, one))
+
+        def step(origin, point):
+            iterate = merit.visit(point, origin)
+            return iterate, (iterate, merit.visit(point))
+
+        return jax.lax.scan(step, merit.visit(points[0]), points)[1]
+
+    kept, fresh = walk(form, np.outer(np.linspace(0, 3, 50), np.cos(np.arange(SIZE))))
+    assert 0.3 < np.mean(kept.bends.drift > 0) < 0.9
+    np.testing.assert_allclose(kept.gradient, fresh.gradient, rtol=1e-12, atol=1e-15)
+    assert np.abs(np.log(kept.curvature / fresh.curvature)).max() < 2
 
 
 def test_a_large_posynomial_from_any_start_and_with_any_end():

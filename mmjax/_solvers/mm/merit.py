@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._program import Program
-from ..._program.lanes import largest
+from ..._program.lanes import largest, only_if
 from ..method import Start
 
 
@@ -41,6 +41,13 @@ class Pull(NamedTuple):
     stiffness: Array  # second derivatives
 
 
+class Bends(NamedTuple):
+    """A convex majorizer's curvature along each coordinate, perhaps from a point nearby."""
+
+    values: Array
+    drift: Array  # how far any coordinate may have moved since they were found
+
+
 class Iterate(NamedTuple):
     """A point with the merit's value and slopes there."""
 
@@ -48,7 +55,8 @@ class Iterate(NamedTuple):
     value: Array
     noise: Array  # the rounding error in the value
     gradient: Array
-    curvature: Array  # positive, one for each coordinate
+    bends: Bends
+    curvature: Array  # the bends, kept positive
     excess: Array  # how far each constraint is from being feasible and complementary
     pull: Pull
 
@@ -56,7 +64,8 @@ class Iterate(NamedTuple):
     def unweighed(cls, evaluation: Any) -> "Iterate":
         """An iterate of the right shape for `Merit.weigh` to fill in."""
         scalar, point, rows = evaluation.objective, evaluation.point, evaluation.constraints
-        return cls(evaluation, scalar, scalar, point, point, rows, Pull(scalar, rows, rows))
+        bends, pull = Bends(point, scalar), Pull(scalar, rows, rows)
+        return cls(evaluation, scalar, scalar, point, bends, point, rows, pull)
 
     @property
     def point(self) -> Array:
@@ -89,6 +98,11 @@ class Surrogate(Protocol):
         """Whether an evaluation costs so much that it is worth compiling twice."""
         ...
 
+    @property
+    def leeway(self) -> Array | None:
+        """The drift within which bends hardly change, if they are dear enough to use again."""
+        ...
+
     def evaluate(self, point: Array) -> Any:
         """The program's evaluation, with all that the gradient and the check will share."""
         ...
@@ -101,8 +115,10 @@ class Surrogate(Protocol):
         """The scale that suits the objective at this point."""
         ...
 
-    def slopes(self, evaluation: Any, pull: Pull) -> tuple[Array, Array]:
-        """The merit's gradient, and a convex majorizer's curvature along each coordinate."""
+    def bends(self, evaluation: Any, pull: Pull) -> Array: ...
+
+    def slopes(self, evaluation: Any, pull: Pull, bends: Array) -> tuple[Array, Array]:
+        """The merit's gradient, and the bends raised to a positive curvature."""
         ...
 
     def minimize(self, iterate: Iterate) -> Array:
@@ -137,10 +153,11 @@ class Merit:
     surrogate: Surrogate
     weights: Weights
 
-    def visit(self, point: Array) -> Iterate:
-        return self.weigh(self.surrogate.evaluate(point))
+    def visit(self, point: Array, origin: Iterate | None = None) -> Iterate:
+        return self.weigh(self.surrogate.evaluate(point), origin)
 
-    def weigh(self, evaluation: Any) -> Iterate:
+    def weigh(self, evaluation: Any, origin: Iterate | None = None) -> Iterate:
+        """`origin` is where the step came from, with the same weights."""
         surrogate, weights, rows = self.surrogate, self.weights, evaluation.constraints
         multipliers, penalties = weights.multipliers, weights.penalties
         binds = surrogate.program.is_equality | (multipliers + penalties * rows > 0)
@@ -159,7 +176,18 @@ class Merit:
         extent = 1 + jnp.mean(jnp.abs(evaluation.point) / surrogate.units)
         size = weights.priority * goal.size + extent * dot(jnp.abs(duals), surrogate.row_norms)
         noise = jnp.finfo(value.dtype).eps ** 0.8 * (size + jnp.abs(value))
-        return Iterate(evaluation, value, noise, *surrogate.slopes(evaluation, pull), excess, pull)
+        bends = self._bends(evaluation, pull, origin)
+        gradient, curvature = surrogate.slopes(evaluation, pull, bends.values)
+        return Iterate(evaluation, value, noise, gradient, bends, curvature, excess, pull)
+
+    def _bends(self, evaluation: Any, pull: Pull, origin: Iterate | None) -> Bends:
+        def afresh() -> Bends:
+            return Bends(self.surrogate.bends(evaluation, pull), jnp.zeros_like(pull.objective))
+
+        if origin is None or self.surrogate.leeway is None:
+            return afresh()
+        drift = origin.bends.drift + largest(jnp.abs(evaluation.point - origin.point))
+        return only_if(drift > self.surrogate.leeway, afresh, Bends(origin.bends.values, drift))
 
     def clip(self, point: Array) -> Array:
         return jnp.clip(point, self.surrogate.program.lower, self.surrogate.program.upper)

@@ -58,6 +58,10 @@ class QuadraticSurrogate:
         matrices = self.program.Q, self.program.design, self.program.rows
         return sum(matrix.values.size for matrix in matrices) > _MANY_ENTRIES
 
+    @property
+    def leeway(self) -> None:
+        return None
+
     def evaluate(self, point: Array) -> QuadraticEvaluation:
         evaluation = self.program.evaluate(point)
         return evaluation._replace(gradient=self.program.objective_gradient(evaluation))
@@ -73,16 +77,19 @@ class QuadraticSurrogate:
     def log_scale(self, evaluation: QuadraticEvaluation) -> Array:
         return jnp.zeros_like(evaluation.objective)
 
-    def slopes(self, evaluation: QuadraticEvaluation, pull: Pull) -> tuple[Array, Array]:
-        """The curvature is the Hessian's diagonal: the surrogate's is infinite at zero."""
-        rows = self.program.rows
+    def bends(self, evaluation: QuadraticEvaluation, pull: Pull) -> Array:
+        """The Hessian's diagonal: the surrogate's curvature is infinite at zero."""
+        penalties = self.program.rows.map(jnp.square).transpose_times(pull.stiffness)
+        return pull.objective * self.diagonal + penalties
+
+    def slopes(
+        self, evaluation: QuadraticEvaluation, pull: Pull, bends: Array
+    ) -> tuple[Array, Array]:
         gradient = pull.objective * self.program.objective_gradient(evaluation)
-        gradient += rows.transpose_times(pull.duals)
-        curvature = pull.objective * self.diagonal
-        curvature += rows.map(jnp.square).transpose_times(pull.stiffness)
+        gradient += self.program.rows.transpose_times(pull.duals)
         # Where the merit is flat, a step about doubles the variable.
         flat = jnp.abs(gradient) / (evaluation.point + self.units) + jnp.finfo(gradient).tiny ** 0.5
-        return gradient, jnp.where(curvature > 0, jnp.maximum(curvature, flat / _MAX_RATIO), flat)
+        return gradient, jnp.where(bends > 0, jnp.maximum(bends, flat / _MAX_RATIO), flat)
 
     def majorize(self, iterate: Iterate) -> tuple[Array, Array, Array]:
         """`Px`, `v` and `Nx`."""

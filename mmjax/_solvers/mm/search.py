@@ -42,7 +42,7 @@ def search(merit: Merit, start: Iterate, direction: Array, longest: Array | floa
         # To end on a visit to the start is cheaper than to keep all its terms for that rare case.
         gives_up = state.trials >= _MAX_TRIALS
         target = merit.clip(start.point + state.length * direction)
-        trial = merit.visit(jnp.where(gives_up, start.point, target))
+        trial = merit.visit(jnp.where(gives_up, start.point, target), start)
         step = trial.point - start.point
         first, last = dot(start.gradient, step), dot(trial.gradient, step)
         downhill = (first < 0) & (change(start, trial) <= _SUFFICIENT_DECREASE * first)

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._program import terms
-from ..._program.lanes import gather, only_if, segment_max, segment_sum
+from ..._program.lanes import gather, largest, only_if, segment_max, segment_sum
 from ..._program.large import LargeIndex
 from ..._program.signomial import SignomialEvaluation, SignomialProgram
 from ..method import Start
@@ -28,6 +28,8 @@ from .roots import find_roots
 _REACH = 4.0
 # Once the log of a GP's objective has fallen this far, steps grow with the fall.
 _RUNAWAY = 20.0
+# The bends are found again once the log of some term may have changed by this much.
+_STALE = 1.0
 
 
 class Separable(NamedTuple):
@@ -50,16 +52,20 @@ class SignomialSurrogate:
     program: SignomialProgram
     row_norms: Array
     is_geometric: Array
+    leeway: Array | None
 
     @staticmethod
-    def constants(program: SignomialProgram) -> tuple[Array, Array]:
+    def constants(program: SignomialProgram) -> tuple[Array, Array, Array | None]:
         """The other fields."""
         index = program.index
         is_live = program.log_coefficients > -jnp.inf
         squares = jnp.where(is_live, index.sum_by_term(program.exponents**2), 0)
         squares = segment_max(squares, index.term_rows, index.num_rows)[index.first_constraint :]
         is_geometric = program.convexity.is_whole & program.convexity.has_one_sign
-        return jnp.sqrt(jnp.where(squares > 0, squares, 1)), is_geometric
+        # A penalty's curvature jumps when its row begins to bind, so it is never used again.
+        reuses_bends = isinstance(index, LargeIndex) and len(squares) == 0
+        leeway = _STALE / largest(program.matrix.degrees()) if reuses_bends else None
+        return jnp.sqrt(jnp.where(squares > 0, squares, 1)), is_geometric, leeway
 
     @property
     def units(self) -> Array:
@@ -102,13 +108,17 @@ class SignomialSurrogate:
     def log_scale(self, evaluation: SignomialEvaluation) -> Array:
         return jnp.where(self.is_geometric, 0, evaluation.parts.log_size)
 
-    def slopes(self, evaluation: SignomialEvaluation, pull: Pull) -> tuple[Array, Array]:
-        """The curvature is that of the terms before they are separated, which is a little less."""
-        matrix, weights = self.program.matrix, self._term_weights(evaluation, pull)
-        gradient = matrix.transpose_times(weights)
-        bends = jnp.maximum(weights, 0) + evaluation.shares * self._per_term(pull.stiffness)
-        curvature = matrix.transpose_times(bends, terms.curvature)
-        curvature = jnp.maximum(curvature, jnp.abs(gradient) / self.reach(evaluation))
+    def bends(self, evaluation: SignomialEvaluation, pull: Pull) -> Array:
+        """Those of the terms before they are separated, which are a little less."""
+        weights = jnp.maximum(self._term_weights(evaluation, pull), 0)
+        weights += evaluation.shares * self._per_term(pull.stiffness)
+        return self.program.matrix.transpose_times(weights, terms.curvature)
+
+    def slopes(
+        self, evaluation: SignomialEvaluation, pull: Pull, bends: Array
+    ) -> tuple[Array, Array]:
+        gradient = self.program.matrix.transpose_times(self._term_weights(evaluation, pull))
+        curvature = jnp.maximum(bends, jnp.abs(gradient) / self.reach(evaluation))
         return gradient, curvature + self._drag(evaluation.point, gradient)
 
     def majorize(self, iterate: Iterate) -> Separable:
