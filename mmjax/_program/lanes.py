@@ -58,16 +58,27 @@ def shared(vector: Any, like: Array) -> Array:
 
 
 def total(vector: Array) -> Array:
-    return jnp.sum(vector, axis=0)
+    return jnp.sum(_apart(vector), axis=0)
 
 
 def largest(vector: Array) -> Array:
     """The largest entry, or 0 if none is positive."""
-    return jnp.max(vector, axis=0, initial=0)
+    return jnp.max(_apart(vector), axis=0, initial=0)
+
+
+def _apart(vector: Array) -> Array:
+    """XLA does not vectorise across lanes a formula that it has fused into a reduction."""
+    return once(vector) if vector.ndim > 1 else vector
+
+
+def once(values: Tree) -> Tree:
+    """Compute these once. XLA would repeat a cheap formula for every entry that it applies to."""
+    return lax.optimization_barrier(values)
 
 
 def choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     """One pytree or the other, lane by lane."""
+    condition = once(condition)
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 

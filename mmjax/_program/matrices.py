@@ -40,7 +40,7 @@ class Operator:
             return segment_sum(self.values * gather(vector, columns), rows, self.shape[0])
         if vector.ndim == 1:
             return lax.dot(self.values, vector, precision=lax.Precision.HIGHEST)
-        return jnp.sum(self.values * vector, axis=1)
+        return _combine(self.values, vector, axis=1)
 
     def transpose_times(self, vector: Array) -> Array:
         if self.places is not None:
@@ -50,7 +50,7 @@ class Operator:
             # With the matrix first, XLA's CPU backend picks a faster kernel than for `vector @`.
             first_axes = ((0,), (0,)), ((), ())
             return lax.dot_general(self.values, vector, first_axes, lax.Precision.HIGHEST)
-        return total(self.values * vector[:, None])
+        return _combine(self.values, vector, axis=0)
 
     def column_squares(self) -> Array:
         """The diagonal of the Gram matrix."""
@@ -67,3 +67,17 @@ class Operator:
 
     def is_finite(self) -> Array:
         return jnp.all(jnp.isfinite(self.values), axis=(0, 1) if self.places is None else 0)
+
+
+def _combine(matrices: Array, weights: Array, axis: int) -> Array:
+    """The weighted sum of rows or columns in each lane. XLA's own is many times slower on a CPU."""
+
+    def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        place, result = carry
+        line = lax.dynamic_index_in_dim(matrices, place, axis, keepdims=False)
+        return place + 1, result + line * lax.dynamic_index_in_dim(weights, place)
+
+    zeros = jnp.zeros((matrices.shape[1 - axis], *weights.shape[1:]), weights.dtype)
+    if len(weights) == 0:
+        return zeros
+    return lax.while_loop(lambda carry: carry[0] < len(weights), add, (jnp.uint32(0), zeros))[1]

@@ -16,7 +16,7 @@ from jax.custom_batching import custom_vmap
 
 from .local import on_each_device
 
-_MAX_LANES = 128  # with much fewer, LLVM unrolls the lanes instead of vectorising them
+_MAX_LANES = 64  # with much fewer, LLVM unrolls the lanes instead of vectorising them
 _MIN_LANES = 8
 _VALUES_PER_CHUNK = 131_072
 

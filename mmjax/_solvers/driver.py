@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._program import Program
-from .._program.lanes import choose, only_if
+from .._program.lanes import choose, largest, only_if
 from .method import Feedback, Iterate, Method, Start
 from .optimality import Residuals, Verdict, check, proves_infeasible
 from .status import RUNNING, Status
@@ -129,7 +129,7 @@ def _examine(
 ) -> Candidate:
     evaluation, multipliers = iterate.evaluation, iterate.multipliers
     cheap = _unmeasured(evaluation.point)
-    feasibility = jnp.max(program.violation(evaluation), axis=0, initial=0)
+    feasibility = largest(program.violation(evaluation))
     cheap = cheap._replace(residuals=cheap.residuals._replace(feasibility=feasibility))
     is_wanted = iterate.is_candidate | is_last | is_watched
     verdict = only_if(is_wanted, lambda: check(program, evaluation, multipliers, tol), cheap)

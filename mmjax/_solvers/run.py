@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array, lax
 
+from .._linalg.kernel import one_kernel
 from .._program import Form, Plan, prepare
 from .batching import with_lanes, with_own_precision
 from .driver import Watch, drive
@@ -37,7 +38,7 @@ def run(
     # Under the caller's jit the plans are constants, which XLA would spend seconds on folding.
     plans = lax.optimization_barrier(plans)
     with_batch_rule = with_lanes if method.has_lanes else with_own_precision
-    run_once = with_batch_rule(functools.partial(_run_once, method, watch))
+    run_once = with_batch_rule(one_kernel(functools.partial(_run_once, method, watch)))
     if starts == 1:
         return run_once(plans, (form, guess, limits))
 

@@ -129,34 +129,33 @@ class _Pass(NamedTuple):
 def find_direction(
     solver: KKTSolver, system: System, factorised: Factorised, centring: Centring, is_running: Array
 ) -> Direction:
-    """Mehrotra's predictor and corrector, then iterative refinement.
+    """Mehrotra's predictor and corrector, then iterative refinement: one solve in each pass."""
 
-    Each pass solves for what the last one left over, so the corrector refines the predictor too.
-    """
+    def aim(number: Array, targets: Array, barrier: Array) -> _Pass:
+        wanted = _right_hand_side(system, targets, barrier)
+        nothing = (jnp.zeros_like(wanted[0]), jnp.zeros_like(wanted[1]))
+        return _Pass(number, targets, barrier, nothing, wanted, jnp.zeros_like(is_running))
+
+    def refine(last: _Pass, change: tuple[Array, Array]) -> _Pass:
+        added = (last.solution[0] + change[0], last.solution[1] + change[1])
+        solution = choose(last.is_refined, last.solution, added)
+        reached = solver.multiply(factorised.matrix, *change)
+        remainder = (last.remainder[0] - reached[0], last.remainder[1] - reached[1])
+        is_refined = last.is_refined | _is_negligible(system, remainder, last.barrier)
+        return _Pass(last.number + 1, last.targets, last.barrier, solution, remainder, is_refined)
 
     def improve(last: _Pass) -> _Pass:
         change = solver.solve(factorised.factor, *last.remainder)
-        added = (last.solution[0] + change[0], last.solution[1] + change[1])
-        solution = choose(last.is_refined, last.solution, added)
-        targets, barrier = lax.cond(
+        return lax.cond(
             last.number == 0,
-            lambda: _correct(system, solution, centring),
-            lambda: (last.targets, last.barrier),
+            lambda: aim(last.number + 1, *_correct(system, change, centring)),
+            lambda: refine(last, change),
         )
-        wanted = _right_hand_side(system, targets, barrier)
-        reached = solver.multiply(factorised.matrix, *solution)
-        remainder = (wanted[0] - reached[0], wanted[1] - reached[1])
-        is_small = _is_negligible(system, remainder, barrier)
-        is_refined = last.is_refined | (is_small & (last.number > 0))
-        return _Pass(last.number + 1, targets, barrier, solution, remainder, is_refined)
 
     def is_unfinished(last: _Pass) -> Array:
         return jnp.any(is_running & ~last.is_refined) & (last.number < 2 + _MAX_REFINEMENTS)
 
-    targets, barrier = jnp.zeros_like(system.pairs.primal), jnp.zeros_like(centring.least)
-    wanted = _right_hand_side(system, targets, barrier)
-    nothing = (jnp.zeros_like(wanted[0]), jnp.zeros_like(wanted[1]))
-    first = _Pass(jnp.int32(0), targets, barrier, nothing, wanted, jnp.zeros_like(is_running))
+    first = aim(jnp.int32(0), jnp.zeros_like(system.pairs.primal), jnp.zeros_like(centring.least))
     last = lax.while_loop(is_unfinished, improve, first)
     return Direction(last.solution[0], _expand(system, last.targets, *last.solution), last.barrier)
 

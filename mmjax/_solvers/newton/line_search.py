@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..._program import Program
-from ..._program.lanes import choose, total
+from ..._program.lanes import total
 from . import elastic
 from .chart import Chart, Position
 from .direction import Direction, System
@@ -44,37 +45,40 @@ def search(
     is_running: Array,
 ) -> Trial:
     """The first acceptable point, or the current one with a length of 0."""
-    primal, primal_step = system.pairs.primal, direction.pairs.primal
+    origin, primal = position.evaluation.point, system.pairs.primal
+    steps = direction.step, direction.pairs.primal
     infeasibility = total(merit.weights * jnp.abs(system.primal_residual))
     slope = _slope(system, direction, merit) - infeasibility
     noise = jnp.abs(position.objective) + system.model.size + total(merit.weights)
     noise *= 16 * jnp.finfo(primal).eps
+    deepest = _MAX_FALL * jnp.maximum(system.model.size, 1)
+    # A corrector can point uphill, and then short steps are no better than long ones.
+    limit = jnp.where(slope < 0, np.int32(_MAX_TRIALS), np.int32(3))
 
     def attempt(length: Array) -> Trial:
-        point = chart.move(program, position.evaluation.point, length * direction.step)
-        new = chart.locate(program, program.evaluate(point))
-        moved = _settle(program, new, primal + length * primal_step, merit)
+        # A step that is given up may not even be finite.
+        step, moved = (jnp.where(length > 0, length * part, 0) for part in steps)
+        new = chart.locate(program, program.evaluate(chart.move(program, origin, step)))
+        moved = _settle(program, new, primal + moved, merit)
         change = merit.emphasis * (new.objective - position.objective) - infeasibility
         change += merit.barrier * (new.repulsion.value - position.repulsion.value)
         change += total(merit.costs * (moved - primal) - merit.barrier * jnp.log(moved / primal))
         change += total(merit.weights * jnp.abs(elastic.residual(program, new.constraints, moved)))
         wanted = _SUFFICIENT_DECREASE * length * jnp.minimum(slope, 0) + noise
-        is_in_scale = position.objective - new.objective < _MAX_FALL * jnp.maximum(
-            system.model.size, 1
-        )
-        return Trial(length, new, moved, jnp.isfinite(change) & (change <= wanted) & is_in_scale)
+        is_in_scale = position.objective - new.objective < deepest
+        is_accepted = jnp.isfinite(change) & (change <= wanted) & is_in_scale & (length > 0)
+        return Trial(length, new, moved, is_accepted)
 
     def backtrack(carry: tuple[Array, Array, Trial]) -> tuple[Array, Array, Trial]:
-        count, length, found = carry
+        """A lane that has ended repeats its last trial, which is cheaper than keeping it."""
+        count, length, _ = carry
         trial = attempt(length)
-        found = choose(trial.is_accepted & ~found.is_accepted, trial, found)
-        return count + 1, length / jnp.where(count < 4, 2, 8), found
+        shorter = jnp.where(count + 1 < limit, length / jnp.where(count < 4, 2, 8), 0)
+        return count + 1, jnp.where(trial.is_accepted, length, shorter), trial
 
     def is_unfinished(carry: tuple[Array, Array, Trial]) -> Array:
-        count, _, found = carry
-        # A corrector can point uphill, and then short steps are no better than long ones.
-        limit = jnp.where(slope < 0, _MAX_TRIALS, 3)
-        return jnp.any(is_running & ~found.is_accepted & (count < limit))
+        count, _, trial = carry
+        return jnp.any(is_running & ~trial.is_accepted & (count <= limit))
 
     nowhere = Trial(jnp.zeros_like(longest), position, primal, jnp.zeros_like(is_running))
     return lax.while_loop(is_unfinished, backtrack, (jnp.int32(0), longest, nowhere))[2]
