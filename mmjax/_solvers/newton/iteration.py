@@ -5,7 +5,7 @@ from jax import Array
 
 from ..._program import Program
 from ..._program.interface import cancellation
-from ..._program.lanes import choose, largest, total
+from ..._program.lanes import choose, largest, once, total
 from ..method import Feedback
 from . import attempts, elastic
 from .attempts import Attempt, Symptoms
@@ -89,7 +89,7 @@ def _examine(program: Program, path: Path, system: System) -> Symptoms:
 
 
 def _raise_penalties(program: Program, attempt: Attempt, path: Path, symptoms: Symptoms) -> Path:
-    growth = attempts.penalty_growth(program, attempt, path.pairs, path.penalties, symptoms)
+    growth = once(attempts.penalty_growth(program, attempt, path.pairs, path.penalties, symptoms))
     added = (growth - 1) * path.penalties
     progress = choose(growth > 1, attempts.no_progress(symptoms.error), path.progress)
     return path._replace(
