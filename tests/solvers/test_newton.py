@@ -39,6 +39,14 @@ def test_a_slight_local_minimum_of_the_violation_is_left_behind(constrained):
     np.testing.assert_allclose(solution.x[0], 1, rtol=1e-6)
 
 
+def test_an_objective_of_both_signs_that_vanishes(constrained):
+    bounds = [x <= 0.6, y <= 0.2]
+    problem = mm.Problem(6 * x * y - 40 * (x * y) ** 2, [600 * x * y**2 <= 1.2, *bounds])
+    solution = constrained.solve(problem, NEWTON)
+    assert solution.success
+    np.testing.assert_allclose(solution.objective, 0, atol=1e-12)
+
+
 def test_a_large_constant_does_not_hide_the_variables(constrained):
     solution = constrained.solve(mm.Problem(1e9 + x + 4 / x), NEWTON, (1,))
     np.testing.assert_allclose(solution.x[0], 2, rtol=1e-3)

@@ -12,13 +12,14 @@ from ..method import Start
 from . import elastic
 
 _PATIENCE = 30  # iterations without progress
-_MAX_RESTARTS, _RESTARTS_PER_VIEW = 6, 3
+MAX_RESTARTS, _RESTARTS_PER_VIEW = 6, 3
 _SATURATED = 0.9  # a multiplier's part of its penalty
 _PENALTY_GROWTH, _MAX_PENALTY = 30.0, 1e13
 _VIOLATED, _REMOTE = 1e-2, 30.0
 # A violation counts as a local minimum from this penalty on, once the barrier is this part of it.
 _TRAP_PENALTY, _TRAPPED = 1e3, 3e-4
 _RESTART_GROWTH = 10.0
+_CLOSE = 1e-5  # the error, relative to the objective
 
 
 class Attempt(NamedTuple):
@@ -50,10 +51,23 @@ class Symptoms(NamedTuple):
 
 
 class Whereabouts(NamedTuple):
-    here: Start
     remoteness: Array
     is_off_chart: Array
     has_ray: Array
+
+
+class Ending(NamedTuple):
+    """The three reasons to end an attempt, and what is worth keeping of it."""
+
+    is_blocked: Array  # the violation does not fall: try heavier penalties
+    is_lost: Array  # no progress, or out of the chart's range: try the other view
+    wants_feasibility: Array  # there is a ray: try without the objective
+    is_worth_resuming: Array  # from the point
+    is_close: Array  # to a solution, so that the multipliers are worth keeping too
+
+    @property
+    def is_over(self) -> Array:
+        return self.is_blocked | self.is_lost | self.wants_feasibility
 
 
 def first_attempt(start: Start) -> Attempt:
@@ -97,7 +111,7 @@ def _may_be_trapped(
     excess, strength = largest(_excess(program, pairs)), reached / (_TRAP_PENALTY * size)
     is_stuck = (excess > _VIOLATED) & (strength >= 1)
     is_stuck |= (excess > _VIOLATED**2) & (strength >= _TRAP_PENALTY)
-    has_tries_left = attempt.number < _MAX_RESTARTS - 1
+    has_tries_left = attempt.number < MAX_RESTARTS - 1
     return is_stuck & jnp.isfinite(reached) & has_tries_left & ~program.has_convex_constraints
 
 
@@ -114,7 +128,7 @@ def penalty_growth(
     return jnp.where(is_outgrown, jnp.maximum(symptoms.size / greatest, _PENALTY_GROWTH), growth)
 
 
-def next_attempt(
+def find_ending(
     program: Program,
     attempt: Attempt,
     pairs: elastic.Pairs,
@@ -122,42 +136,45 @@ def next_attempt(
     progress: Progress,
     symptoms: Symptoms,
     where: Whereabouts,
-) -> tuple[Attempt, Array, Array]:
-    """The attempt that is to follow, whether to begin it now, and whether to give up instead."""
-    here, excess = where.here, _excess(program, pairs)
-    is_violated = largest(excess) > _VIOLATED
-    is_stalled = progress.idle > _PATIENCE
-    is_escaping = is_violated & (where.remoteness > _REMOTE)
-    wants_feasibility = where.has_ray & (attempt.emphasis > 0)
-
-    # A nonconvex violation has local minima. The way out is to come again from the start, and
-    # give more weight to the constraints that were left violated.
-    reached = _saturation(pairs, penalties)
-    is_settled = (symptoms.barrier < _TRAPPED * reached) & (
-        symptoms.error < 10 * _TRAPPED * reached
-    )
+) -> Ending:
+    is_violated = largest(_excess(program, pairs)) > _VIOLATED
+    is_stalled, reached = progress.idle > _PATIENCE, _saturation(pairs, penalties)
+    is_settled = jnp.maximum(symptoms.barrier, symptoms.error / 10) < _TRAPPED * reached
     is_trapped = _may_be_trapped(program, attempt, pairs, reached, symptoms.size)
     is_trapped &= is_settled | is_stalled
     is_stalled &= ~is_trapped
-    is_heavier = is_escaping | (
-        is_trapped & (excess > jnp.minimum(largest(excess), _VIOLATED) / 10)
+    wants_feasibility = where.has_ray & (attempt.emphasis > 0)
+    is_close = is_stalled & (progress.error < _CLOSE * symptoms.size)
+    is_close &= ~attempt.start.is_warm & ~wants_feasibility
+    return Ending(
+        is_blocked=is_trapped | (is_violated & (where.remoteness > _REMOTE)),
+        is_lost=is_stalled | where.is_off_chart,
+        wants_feasibility=wants_feasibility,
+        is_worth_resuming=is_close | (where.is_off_chart & ~is_violated),
+        is_close=is_close,
     )
 
-    number, no = attempt.number + 1, jnp.zeros_like(is_stalled)
-    changes_view = is_stalled | where.is_off_chart
-    is_nearly_solved = is_stalled & (progress.error < 1e-5 * symptoms.size) & ~attempt.start.is_warm
+
+def next_attempt(
+    program: Program, attempt: Attempt, pairs: elastic.Pairs, ending: Ending, here: Start
+) -> Attempt:
+    """The attempt that follows one which has ended at `here`."""
+    # A nonconvex violation has local minima. The way out is to come again from the start, and
+    # give more weight to the constraints that were left violated.
+    excess = _excess(program, pairs)
+    is_heavier = ending.is_blocked & (excess > jnp.minimum(largest(excess), _VIOLATED) / 10)
+    no = jnp.zeros_like(ending.is_blocked)
     anchor = Start(program.anchor, 0 * here.multipliers, no, no)
-    start = choose(is_trapped & ~attempt.start.is_warm, attempt.start, anchor)
-    start = choose(
-        where.is_off_chart & ~is_violated, anchor._replace(point=here.point, is_given=~no), start
+    start = choose(ending.is_blocked & ~attempt.start.is_warm, attempt.start, anchor)
+    resumed = here._replace(
+        multipliers=jnp.where(ending.is_close, here.multipliers, 0), is_warm=ending.is_close
     )
-    following = Attempt(
+    number = attempt.number + 1
+    return Attempt(
         number=number,
-        start=choose(is_nearly_solved & ~wants_feasibility, here, start),
+        start=choose(ending.is_worth_resuming, resumed, start),
         importance=attempt.importance * jnp.where(is_heavier, _RESTART_GROWTH, 1),
-        emphasis=jnp.where(wants_feasibility, 0, attempt.emphasis),
-        is_second_view=attempt.is_second_view ^ (changes_view | (number == _RESTARTS_PER_VIEW + 1)),
+        emphasis=jnp.where(ending.wants_feasibility, 0, attempt.emphasis),
+        is_second_view=attempt.is_second_view
+        ^ (ending.is_lost | (number == _RESTARTS_PER_VIEW + 1)),
     )
-    is_over = changes_view | is_escaping | is_trapped | wants_feasibility
-    has_tries_left = number <= _MAX_RESTARTS
-    return following, is_over & has_tries_left, is_over & ~has_tries_left

@@ -108,10 +108,11 @@ def factorise(
 def _regularisation(model: Model, multipliers: Array) -> tuple[Array, Array]:
     """Just enough, on both diagonals, to factorise without pivoting: 1e-9 and 1e-8 in float64.
 
-    It keeps pace with large multipliers, or it would stop them from growing into a certificate.
+    It keeps pace with large multipliers, or it would stop them from growing into a certificate,
+    and with an objective that vanishes, or it would hide it.
     """
     eps = float(jnp.finfo(model.size).eps)
-    slope = jnp.clip(model.steepness, eps**0.25, 1)
+    slope = jnp.clip(model.steepness, eps**0.25 * jnp.minimum(model.size, 1), 1)
     strength = jnp.maximum(slope, largest(jnp.abs(multipliers)) / _LARGE_MULTIPLIER)
     growth = jnp.maximum(model.row_sizes / _LARGE_ROW, 1) ** 2
     return eps**0.575 * strength, eps**0.51 / strength * growth

@@ -12,9 +12,9 @@ from ..._linalg.kkt import KKTPattern, analyse
 from ..._model.form import QuadraticForm, TermPattern
 from ..._program import Form, Program, QuadraticProgram
 from ..._program.bound_rows import split_bound_rows
-from ..._program.lanes import choose, largest, only_if
+from ..._program.lanes import largest, once, only_if
 from ..method import Feedback, Iterate, Method, Start
-from .attempts import Attempt, Whereabouts, first_attempt, next_attempt
+from .attempts import MAX_RESTARTS, Attempt, Whereabouts, find_ending, first_attempt, next_attempt
 from .iteration import follow_path
 from .links import balanced_point, signomial_system
 from .path import NewtonPlan, Path, lay_path
@@ -80,9 +80,16 @@ class Newton(Method):
         multipliers = jnp.where(program.is_equality, multipliers, jnp.maximum(multipliers, 0))
         here = Start(evaluation.point, multipliers, is_given=yes, is_warm=yes)
         remoteness, is_off_chart = path.chart.remoteness(program, path.position, path.shift)
-        where = Whereabouts(here, remoteness, is_off_chart, feedback.has_ray)
-        following, restarts, gives_up = next_attempt(
-            program, attempt, path.pairs, path.penalties, path.progress, symptoms, where
+        where = Whereabouts(remoteness, is_off_chart, feedback.has_ray)
+        ending = once(
+            find_ending(
+                program, attempt, path.pairs, path.penalties, path.progress, symptoms, where
+            )
+        )
+        gives_up = ending.is_over & (attempt.number >= MAX_RESTARTS)
+        restarts = ending.is_over & ~gives_up
+        following = only_if(
+            restarts, lambda: next_attempt(program, attempt, path.pairs, ending, here), attempt
         )
         gap = path.barrier * symptoms.num_pairs / jnp.maximum(symptoms.size, feedback.tol)
         is_promising = gap <= _PROMISING * feedback.tol
@@ -95,7 +102,7 @@ class Newton(Method):
             is_candidate=is_promising | is_strained | (path.progress.idle > 2),
             is_finished=gives_up,
         )
-        return State(choose(restarts, following, attempt), restarts, path), iterate
+        return State(following, restarts, path), iterate
 
 
 def newton_system(form: Form) -> tuple[Any, KKTPattern]:
