@@ -123,7 +123,8 @@ class Layout(Static):
         return join([part for part in parts if part.size])
 
     def _checked_start(self, value: Any, slot: Slot, what: str) -> Numbers:
-        start = broadcast(as_numbers(value, what, check=False), slot.shape, what).ravel()
+        start = as_numbers(value, what, check=False).astype(float)
+        start = broadcast(start, slot.shape, what).ravel()
         if not is_traced(start):
             allowed = np.isfinite(start) & (start >= 0 if self.pattern is None else start > 0)
             if not allowed.all():

@@ -12,6 +12,7 @@ from .arrays import as_numbers, broadcast, is_traced
 from .checks import check_faults, check_numbers
 from .constraint import Constraint, flatten_constraints
 from .expression import as_expression
+from .float32 import find_beyond_float32
 from .form import Numbers, SignomialForm
 from .form_text import FormText
 from .formula import Formula
@@ -45,6 +46,8 @@ class Problem:
     _recipe: Recipe
     _layout: Layout
     _start: Numbers | None  # a file's x0 for the user's variables, in which some may be 0
+    # Only if the numbers are beyond a float32 process: a float64 that is rounded when they are.
+    _witness: Numbers | None
 
     def __init__(self, objective: Any, constraints: Any = ()) -> None:
         sign = -1 if isinstance(objective, Maximize) else 1
@@ -58,7 +61,7 @@ class Problem:
             )
         listed = [] if constraints is None else list(flatten_constraints(constraints))
         recipe, layout = lower(cost, sign, listed)
-        vars(self).update(_recipe=recipe, _layout=layout, _start=None)
+        vars(self).update(_recipe=recipe, _layout=layout, _start=None, _witness=None)
         self._checked()
 
     @property
@@ -125,12 +128,13 @@ class Problem:
         raise AttributeError("A Problem is immutable. Use with_parameters or with_coefficients.")
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Layout]:
-        return (self._recipe, self._start), self._layout
+        return (self._recipe, self._start, self._witness), self._layout
 
     @classmethod
     def tree_unflatten(cls, layout: Layout, children: tuple[Any, ...]) -> Self:
         problem = object.__new__(cls)
-        vars(problem).update(_recipe=children[0], _layout=layout, _start=children[1])
+        recipe, start, witness = children
+        vars(problem).update(_recipe=recipe, _layout=layout, _start=start, _witness=witness)
         return problem
 
     # What follows is for the later layers.
@@ -164,6 +168,11 @@ class Problem:
     def _is_single(self) -> bool:
         return getattr(self._recipe.lower.scales, "ndim", None) == 1
 
+    @property
+    def _was_rounded(self) -> bool:
+        """Whether JAX has since turned some of its numbers into 0 or infinity."""
+        return self._witness is not None and self._witness.dtype != np.float64
+
     @functools.cached_property
     def _concrete_form(self) -> SignomialForm:
         form = self._exact_form()
@@ -178,6 +187,10 @@ class Problem:
         return form
 
     def _checked(self) -> Self:
+        if not self._was_rounded:
+            is_float32 = not jax.config.read("jax_enable_x64")
+            is_at_risk = is_float32 and find_beyond_float32(self._recipe) is not None
+            vars(self)["_witness"] = np.ones(()) if is_at_risk else None
         if not is_traced(self._recipe):
             self._form()
         elif self._recipe.guards is not None:
@@ -185,7 +198,7 @@ class Problem:
         return self
 
     def _with(self, recipe: Recipe) -> Self:
-        return self.tree_unflatten(self._layout, (recipe, self._start))._checked()
+        return self.tree_unflatten(self._layout, (recipe, self._start, self._witness))._checked()
 
     def _by_name(self, flat: tuple[Numbers, ...]) -> dict[str, Numbers]:
         pairs = zip(self._layout.parameters, flat, strict=True)

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from .._derivatives import in_precision
 from .._model.arrays import is_traced, namespace
+from .._model.float32 import find_beyond_float32, nan_beyond_float32
 from .._model.problem import Problem
 from .._model.qp import QP
 from .._solvers.method import Method
@@ -69,6 +70,8 @@ def solve(
     4.0000 0.5000
     """
     _check_options(problem, method, tol, max_iters, starts, smoothing, precision)
+    if isinstance(problem, Problem):
+        problem = _within_range(problem, precision)
     layout, result_dtype = problem._layout, _result_dtype(problem)
     with jax.enable_x64(precision == "float64"), in_mesh_of((problem, x0)):
         fixed = _map_traced(lambda leaf: lax.stop_gradient(leaf).astype(precision), problem)
@@ -101,6 +104,25 @@ def solve(
         values = in_precision(options.dtype, read, setup.index, source, outcome)
     parameters = _map_traced(lambda leaf: leaf.astype(options.result_dtype), problem.parameters)
     return Solution(**facts, **values, _parameters=parameters, method=setup.method, _layout=layout)
+
+
+def _within_range(problem: Problem, precision: str) -> Problem:
+    """Raise if float32 loses a concrete number, and make NaN of a traced one that it would."""
+    if problem._was_rounded:
+        raise ValueError(
+            "This Problem has numbers beyond the range of float32, 1e-38 to 3e38, which JAX turned "
+            "into 0 or infinity when it was passed as an argument. Close over the problem instead, "
+            "or set jax_enable_x64."
+        )
+    if precision == "float64":
+        return problem
+    lost = find_beyond_float32(problem if is_traced(problem) else (problem, problem._form()))
+    if lost is not None:
+        raise ValueError(
+            f"The problem has the number {lost:g}, which is beyond the range of float32, 1e-38 to "
+            '3e38. Change the units of its variables, or leave out precision="float32".'
+        )
+    return _map_traced(nan_beyond_float32, problem)
 
 
 def _map_traced(function: Callable[[Array], Array], tree: Any) -> Any:
@@ -190,7 +212,7 @@ def _by_name(earlier: Solution, problem: Problem | QP) -> Any:
     for slot in problem._layout.variables:
         other = known.get(slot.name)
         is_shared = other is not None and other.shape == slot.shape
-        parts.append(earlier.x[known[slot.name].span] if is_shared else None)
+        parts.append(earlier.x.astype(float)[known[slot.name].span] if is_shared else None)
     if all(part is None for part in parts):
         raise ValueError("The start is the solution of a problem with none of these variables.")
     sizes = [slot.size for slot in problem._layout.variables]

@@ -49,7 +49,7 @@ def read_problem(document: Field) -> Problem:
     layout = Layout(variables, parameters, constraints, recipe.sign, form.pattern)
     start = read_start(document["x0"], len(names))
     start = None if start is None else start[:num_variables]
-    return Problem.tree_unflatten(layout, (recipe, start))._checked()
+    return Problem.tree_unflatten(layout, (recipe, start, None))._checked()
 
 
 def _read_names(field: Field) -> list[str]:
