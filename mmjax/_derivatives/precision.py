@@ -23,11 +23,11 @@ _call.multiple_results = True
 
 def in_precision(dtype: np.dtype, function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)` with `dtype` as JAX's default. It returns a pytree of floating arrays."""
-    is_double, (traced, rebuild) = dtype == np.float64, _split_traced(args)
-    if not traced or is_double == jax.config.read("jax_enable_x64"):
+    is_double = dtype == np.float64
+    if is_double == jax.config.read("jax_enable_x64") or not is_traced(args):
         with jax.enable_x64(is_double):
             return function(*args)
-    structures = []
+    (traced, rebuild), structures = _split_traced(args), []
 
     def flat(*traced: Array) -> list[Array]:
         leaves, structure = jax.tree.flatten(function(*rebuild(traced)))

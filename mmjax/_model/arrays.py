@@ -101,7 +101,9 @@ def replicated(tree: Any) -> Any:
 
 def explicit_mesh(tree: Any) -> AbstractMesh | None:
     """The mesh that the traced data is on, if it has explicit axes."""
-    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree) if is_traced(leaf))
+    meshes = (
+        jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree) if isinstance(leaf, Tracer)
+    )
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 
