@@ -16,7 +16,7 @@ from . import rays
 from .bound_rows import BoundRows, Split, read_bound_rows, restore_multipliers, rounding
 from .convexity import Convexity, find_convexity
 from .interface import Lagrangian, Separation
-from .lanes import gather, largest, shared
+from .lanes import gather, largest, once, shared
 from .objective import Objective, evaluate_objective
 from .support import Support, find_support
 from .terms import Exponents, TermIndex, magnitude, split_sides
@@ -104,9 +104,9 @@ class SignomialProgram:
 
     def evaluate(self, point: Array) -> SignomialEvaluation:
         index, first = self.index, self.index.first_constraint
-        log_terms = self.log_coefficients + self.matrix.times(point)
+        log_terms = once(self.log_coefficients + self.matrix.times(point))
         log_sides, shares = index.log_sum_by_side(log_terms, self.is_negative)
-        log_sides = jnp.where(self.counts == 0, self._empty_sides(), log_sides)
+        log_sides = jnp.where(self.counts == 0, self._empty_sides(), once(log_sides))
         parts = evaluate_objective(index.wrappers, self.weights, log_sides[:first])
         constraints = log_sides[first:, 0] - log_sides[first:, 1]
         return SignomialEvaluation(
@@ -231,8 +231,9 @@ class SignomialProgram:
 
 def _relative_sides(evaluation: SignomialEvaluation) -> Array:
     """Both sides of each constraint, over the larger."""
-    logs = jnp.stack([evaluation.constraints, -evaluation.constraints], axis=1)
-    return jnp.exp(jnp.minimum(logs, 0))
+    logs = once(evaluation.constraints)
+    smaller = once(jnp.exp(-jnp.abs(logs)))
+    return jnp.stack([jnp.where(logs > 0, 1, smaller), jnp.where(logs < 0, 1, smaller)], axis=1)
 
 
 def prepare_signomial(plan: SignomialPlan, form: SignomialForm) -> SignomialProgram:

@@ -34,6 +34,7 @@ class Links(NamedTuple):
     of_first: Any
     second_rows: Any
     of_second: Any
+    has_first: Any  # for each row
 
     def side_gradients(self, program: SignomialProgram, exponents: Array, shares: Array) -> Array:
         """For each link, the gradient of the positive and of the negative side."""
@@ -84,7 +85,7 @@ def signomial_system(pattern: TermPattern) -> tuple[Links, KKTPattern]:
     system = KKTPattern(
         count, num_rows - first, num_outer, *(part.astype(np.int32) for part in entries)
     )
-    return Links(*(part.astype(np.int32) for part in links)), system
+    return Links(*(part.astype(np.int32) for part in links), has_first=has_first), system
 
 
 def balanced_point(links: Links, solver: KKTSolver, program: SignomialProgram) -> Array:
@@ -95,7 +96,7 @@ def balanced_point(links: Links, solver: KKTSolver, program: SignomialProgram) -
     balance, index = balance_equations(program), program.index
     gradients = links.side_gradients(program, program.exponents, balance.portions)
     counts, both = program.counts[:, 0] + program.counts[:, 1], jnp.ones_like(program.counts)
-    has_mean = shared(jnp.zeros(len(counts), bool).at[links.first_rows].set(True), counts)
+    has_mean = shared(links.has_first, counts)
     term_weights = jnp.where(gather(has_mean, index.term_rows), balance.term_weights, 0)
     pairs = jnp.where(
         ~has_mean & (program.counts[:, 0] * program.counts[:, 1] == 1), 2 * both[:, 0], 0

@@ -96,10 +96,8 @@ class SignomialChart(NamedTuple):
     def gaps(self, program: SignomialProgram, position: Position) -> tuple[Array, Array]:
         point, sizes = position.evaluation.point, position.sizes.variables
         below, above = point - program.lower, program.upper - point
-        return (
-            jnp.where(self.is_linear, -sizes * jnp.expm1(-below), below),
-            jnp.where(self.is_linear, sizes * jnp.expm1(above), above),
-        )
+        down, up = sizes * jnp.expm1(jnp.stack([-below, above]))
+        return jnp.where(self.is_linear, -down, below), jnp.where(self.is_linear, up, above)
 
     def inside(self, program: SignomialProgram, point: Array, margin: Array) -> Array:
         def coordinates(point: Array) -> Array:
