@@ -15,7 +15,7 @@ import numpy as np
 from .arrays import is_traced, pointers_of
 from .formula import Constants, Formula, Stage
 from .segments import Segments
-from .symbols import Composite, Kind, Known, Symbol, Unknown, walk
+from .symbols import Composite, Kind, Known, Symbol, Unknown, nesting_order, walk
 from .terms import Terms, concatenate, take, tidy
 
 Named = TypeVar("Named", Unknown, Known)
@@ -58,6 +58,7 @@ class Linker:
         self._offsets = pointers_of([symbol.size for symbol in self._symbols])
         self._positions = {symbol: index for index, symbol in enumerate(self._symbols)}
         self._places = np.zeros(self._offsets[-1], np.int64)
+        self._used = np.zeros(self._offsets[-1], bool)
         self._count = 1
 
     def link(self, roots: Sequence[Terms]) -> Linked:
@@ -86,12 +87,11 @@ class Linker:
         return columns + (self._offsets[:-1] - self._firsts)[self._owners(columns)]
 
     def _used_entries(self, roots: Sequence[Terms]) -> dict[Composite, Terms]:
-        """Marks in `_used` the entries that matter, and gives their pieces, oldest first."""
-        self._used = np.zeros(len(self._places), bool)
+        """Marks in `_used` the entries that matter, and gives their pieces, innermost first."""
         for root in roots if self._composites else ():
             self._used[self._locate(_references(root))] = True
-        pieces = {}
-        for symbol in sorted(self._composites, key=lambda symbol: -symbol.serial):
+        pieces, ranks = {}, nesting_order(tuple(self._composites))
+        for symbol in sorted(self._composites, key=lambda symbol: -ranks[symbol.serial]):
             used = self._used[self._span(symbol)]
             if used.any():
                 chosen = np.flatnonzero(used.repeat(symbol.width))
@@ -178,16 +178,16 @@ def _same_value(first: Any, second: Any) -> bool:
 
 
 def _same_bound(first: Terms, second: Terms) -> bool:
-    """Equal in all but the columns, which differ between two uses of one traced array."""
+    """Equal but for a shift of the columns, as between two uses of one traced array."""
     ones, others = list(walk(first.symbols)), list(walk(second.symbols))
     same_symbols = len(ones) == len(others) and all(
-        one is other
+        one.serial == other.serial
         or (isinstance(one, Known) and isinstance(other, Known) and one.value is other.value)
         for one, other in zip(ones, others, strict=True)
     )
-    if not same_symbols or not np.array_equal(first.scales, second.scales):
+    if not same_symbols:
         return False
     shift = others[0].serial - ones[0].serial if len(ones) == 1 else 0
-    return np.array_equal(first.columns + shift, second.columns) and np.array_equal(
-        first.powers, second.powers
-    )
+    shifted = first._replace(columns=first.columns + shift)
+    arrays = ("starts", "scales", "pointers", "columns", "powers", "raisers")
+    return all(np.array_equal(getattr(shifted, name), getattr(second, name)) for name in arrays)

@@ -7,6 +7,7 @@ renumbers anything. Constants have negative columns, and functions such as `log`
 import dataclasses
 import enum
 import math
+import os
 import secrets
 import threading
 from collections.abc import Callable, Iterator
@@ -25,6 +26,9 @@ _FIRST_CONSTANT = -(2**62)
 
 class _Columns:
     def __init__(self) -> None:
+        self.restart()
+
+    def restart(self) -> None:
         # A random origin keeps symbols unpickled from another process apart from ours.
         self._next = 1 + secrets.randbits(60)
         self._lock = threading.Lock()
@@ -37,12 +41,14 @@ class _Columns:
 
 
 _columns = _Columns()
+if hasattr(os, "register_at_fork"):  # not on Windows
+    os.register_at_fork(after_in_child=_columns.restart)
 
 
 @dataclasses.dataclass(eq=False)
 class Symbol:
     shape: Shape
-    serial: int = dataclasses.field(init=False)  # grows with the time of creation
+    serial: int = dataclasses.field(init=False)  # identifies it, and the copies that pickle makes
 
     def __post_init__(self) -> None:
         self.serial = _columns.reserve(self.size)
@@ -156,3 +162,19 @@ def walk(tree: Any, *, bounds: bool = False) -> Iterator[Symbol]:
             stack.append(node.pieces.symbols)
         elif bounds and isinstance(node, Unknown):
             stack += [node.upper.symbols, node.lower.symbols]
+
+
+def nesting_order(tree: Any) -> dict[int, int]:
+    """A rank for each composite, by its serial, that is above those of the composites inside it."""
+    stack, seen, ranks = [(tree, False)], set(), {}
+    while stack:
+        node, is_finished = stack.pop()
+        if is_finished:
+            ranks.setdefault(node.serial, len(ranks))
+        elif id(node) not in seen:
+            seen.add(id(node))
+            if isinstance(node, tuple):
+                stack.extend((child, False) for child in node)
+            elif isinstance(node, Composite):
+                stack += [(node, True), (node.pieces.symbols, False)]
+    return ranks

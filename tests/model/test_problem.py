@@ -199,6 +199,10 @@ ERRORS = [
     (lambda: mm.Problem(x, [x >= 1, [1 <= 2]]), r"constraints\[1\]\[0\] is a bool"),
     (lambda: mm.Problem(x, [x + 1]), r"constraints\[0\] is not a constraint"),
     (lambda: mm.Problem(x + mm.Variable("x", lower=1)), "named 'x': their bounds differ"),
+    (
+        lambda: mm.Problem(mm.Variable("w", lower=p + 2) + mm.Variable("w", lower=1 + 2 * p)),
+        "named 'w': their bounds differ",
+    ),
     (lambda: mm.Problem(x + mm.Variable("x", 2).sum()), "named 'x': their shapes"),
     (lambda: mm.Problem(p * x + mm.Parameter("p", 1)), "named 'p': their values differ"),
     (lambda: mm.Problem(x * mm.Parameter("x", 1)), "both a Variable and a Parameter"),
