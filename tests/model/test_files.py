@@ -91,6 +91,8 @@ def test_json_as_people_save_it(encoding, pack, path):
 def test_a_qp_with_optional_keys_left_out(path):
     path.write_text('{"Q": [[2, 0], [0, 2]], "c": [1, -1]}')
     assert_same(mm.load(path), mm.QP(2 * np.eye(2), [1, -1]))
+    path.write_text('{"matrix": [[2]], "target": [1]}')
+    assert_same(mm.load(path), mm.QP.least_squares([[2]], [1]))
 
 
 HUGE = {"shape": [10**9, 10**9], "rows": [], "cols": [], "values": []}
@@ -116,6 +118,10 @@ MALFORMED = [
     ({"variables": ["a", "b", "a"]}, "named 'a'"),
     ({"lower": [0, 0]}, "lower has 2 entries, but needs 3"),
     ({"lower": [0, -1, 0]}, "lower bound of 'y'"),
+    ({"lower": [0, False, 0]}, r"lower\[1\] must be a finite number"),
+    ({"inequalities": None, "inequalites": []}, "Did you mean 'inequalities'"),
+    ({"maximise": True}, "Did you mean 'maximize'"),
+    (b'{"c": [1], "Upper": [2]}', "Did you mean 'upper'"),
     ({"x0": [1, -1, 1]}, r"x0\[1\]"),
     ({"variable_blocks": [{"name": "x", "shape": [10**6, 10**6]}]}, "limit"),
     ({"variable_blocks": [{"name": "x", "shape": [2]}]}, "do not add up"),

@@ -34,9 +34,8 @@ def load(path: str | os.PathLike[str]) -> Problem | QP:
                 f"it has format version {version}, and this mmjax reads up to {FORMAT_VERSION}. "
                 "Upgrade mmjax."
             )
-        guess = (
-            "qp" if "objective" not in document and ("Q" in document or "c" in document) else "sp"
-        )
+        has_matrices = any(key in document for key in ("Q", "c", "matrix"))
+        guess = "qp" if has_matrices and "objective" not in document else "sp"
         kind = document["kind"].text(default=guess).strip().lower()
         if kind not in ("gp", "sp", "qp"):
             raise document["kind"].error('"gp", "sp" or "qp"')

@@ -1,10 +1,11 @@
 """Typed access to a JSON document, with errors that say where in it the fault lies."""
 
 import dataclasses
+import difflib
 import json
 import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,16 @@ class Field:
 
     def __iter__(self) -> Iterator["Field"]:
         return map(self.at, range(len(self.items())))
+
+    def refuse_misspelt(self, known: Collection[str]) -> None:
+        """Other keys are ignored, but to ignore `Upper` would be to solve another problem."""
+        missing = {key.lower(): key for key in known if key not in self}
+        for key in (key for key in self.value if key not in known):
+            for match in difflib.get_close_matches(key.strip().lower(), missing, 1, 0.85):
+                raise ValueError(
+                    f"the key {key!r} is not known. Did you mean {missing[match]!r}? "
+                    "If not, give it a name that is less like that."
+                )
 
     def at(self, index: int) -> "Field":
         return Field(self.value[index], f"{self.place}[{index}]")
@@ -81,14 +92,15 @@ class Field:
         return lengths
 
     def numbers(self, length: int | None = None, null: float | None = None) -> np.ndarray:
-        """A list of finite numbers, in which `null`, or the whole left out, means `null`."""
+        """A list of finite numbers. `null`, if given, stands for JSON's null and for no list."""
         if self.value is None and null is not None:
             return np.full(length or 0, null)
         items = self.items(length)
         values = as_array(items if null is None else [null if x is None else x for x in items])
         if values is None or not (np.isfinite(values) | (values == null)).all():
             for item in self:
-                if null is None or item.value not in (None, null):
+                is_null = item.is_absent or (isinstance(item.value, float) and item.value == null)
+                if null is None or not is_null:
                     item.number()
         assert values is not None
         return values

@@ -10,8 +10,11 @@ from ..matrices import entries_of, shape_of, sorted_entries, symmetrise
 from ..qp import QP, make_blocks
 from .fields import Field, with_nulls
 
+_KEYS = ("Q", "c", "constant", "matrix", "target", "A", "b", "E", "d", "lower", "upper", "x0")
+
 
 def read_qp(document: Field) -> QP:
+    document.refuse_misspelt(_KEYS)
     Q, design, A, E = (_read_matrix(document[key]) for key in ("Q", "matrix", "A", "E"))
     if Q is None and design is None and "c" not in document:
         raise document["c"].error("a list of numbers, unless Q is given")
@@ -50,10 +53,9 @@ def _read_matrix(field: Field) -> Matrix | None:
     field["shape"].items(2)
     height, width = (length.integer() for length in field["shape"])
     values = field["values"].numbers()
-    rows, columns = field["rows"].indices(height, len(values)), field["cols"]
-    pattern, values = sorted_entries(
-        (height, width), rows, columns.indices(width, len(rows)), values
-    )
+    rows = field["rows"].indices(height, len(values))
+    columns = field["cols"].indices(width, len(values))
+    pattern, values = sorted_entries((height, width), rows, columns, values)
     if field["dense"].flag() and len(values) == height * width:
         return Matrix(values.reshape(height, width), None)
     return Matrix(values, pattern)

@@ -26,8 +26,15 @@ from .formulas import MAX_DEPTH, read_formulas, read_slots, write_formulas, writ
 from .quadratic import read_start
 from .rows import read_rows, write_rows
 
+_KEYS = (
+    *("variables", "objective", "inequalities", "equalities", "lower", "upper", "x0"),
+    *("logarithms", "maximize", "variable_blocks", "constraint_blocks", "equality_places"),
+    *("hidden", "parameters", "formulas"),
+)
+
 
 def read_problem(document: Field) -> Problem:
+    document.refuse_misspelt(_KEYS)
     names = _read_names(document["variables"])
     form = _read_form(document, len(names))
     guards = _read_guards(document["hidden"], form)
@@ -35,9 +42,8 @@ def read_problem(document: Field) -> Problem:
     recipe, parameters = read_formulas(document, recipe, form)
     num_variables = len(names) - (0 if guards is None else len(guards.kinds))
     num_constraints = len(form.pattern.is_equality) - (0 if guards is None else len(guards.owners))
-    variables = read_slots(document["variable_blocks"]) or slots(
-        Slot(n, ()) for n in names[:num_variables]
-    )
+    scalars = (Slot(name, ()) for name in names[:num_variables])
+    variables = read_slots(document["variable_blocks"]) or slots(scalars)
     constraints = _plain_constraints(form.pattern.is_equality[:num_constraints])
     if "constraint_blocks" in document:
         constraints = read_slots(document["constraint_blocks"])
@@ -116,10 +122,8 @@ def _read_guards(field: Field, form: SignomialForm) -> Guards | None:
     kinds = field["kinds"].indices(Kind.FUNCTION).astype(np.int8)
     widths = field["rows"].indices(len(pattern.is_equality) + 1, len(kinds))
     fits = len(kinds) < pattern.num_variables and widths.sum() <= len(pattern.is_equality)
-    if (
-        fits
-        and ((widths == 1) | ((widths > 1) & np.isin(kinds, (Kind.MAXIMUM, Kind.MINIMUM)))).all()
-    ):
+    is_extreme = np.isin(kinds, (Kind.MAXIMUM, Kind.MINIMUM))
+    if fits and np.where(is_extreme, widths >= 1, widths == 1).all():
         owners = np.arange(len(kinds), dtype=np.int32).repeat(widths)
         guards = Guards(pattern, kinds, owners, field["depth"].integer(MAX_DEPTH + 1, default=0))
         if _defines_its_variables(guards, form):
@@ -128,9 +132,8 @@ def _read_guards(field: Field, form: SignomialForm) -> Guards | None:
 
 
 def _defines_its_variables(guards: Guards, form: SignomialForm) -> bool:
-    if not guards.rows.lengths[guards.first_row :].all() or (
-        len(guards.kinds) and not guards.depth
-    ):
+    has_empty_row = not guards.rows.lengths[guards.first_row :].all()
+    if has_empty_row or (len(guards.kinds) and not guards.depth):
         return False
     own = guards.is_own[form.pattern.entry_terms]
     return (
