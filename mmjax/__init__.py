@@ -2,9 +2,20 @@
 
 from . import plot
 from ._model.constraint import Constraint
-from ._model.expression import Expression, concatenate, stack
+from ._model.expression import Expression
 from ._model.files import load, save
-from ._model.functions import concave, log, maximize, maximum, minimum, prod, sqrt, sum
+from ._model.functions import (
+    concatenate,
+    concave,
+    log,
+    maximize,
+    maximum,
+    minimum,
+    prod,
+    sqrt,
+    stack,
+    sum,
+)
 from ._model.leaves import Parameter, Signomial, Variable
 from ._model.problem import Problem
 from ._model.qp import QP

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
@@ -50,6 +50,14 @@ class Expression:
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def dtype(self) -> NoReturn:
+        # JAX asks for this first, and its sparse matrices never leave `@` to their right operand.
+        raise TypeError(
+            f"{self} is an expression, not an array of numbers, so JAX's functions cannot take it. "
+            "Use mmjax's, and with a JAX sparse matrix write x @ matrix.T for matrix @ x."
+        )
 
     @property
     def _num_terms(self) -> int:
@@ -126,7 +134,7 @@ class Expression:
             return NotImplemented
         return _compare(self, "==", other)
 
-    def __lt__(self, other: Any) -> Any:
+    def __lt__(self, other: Any) -> NoReturn:
         raise TypeError("<, > and != do not make constraints. Use <=, >= or ==, or mm.maximum.")
 
     __gt__ = __ne__ = __lt__
@@ -175,23 +183,29 @@ class Expression:
 
     @property
     def T(self) -> "Expression":
+        """The elements with their axes reversed."""
         return self.transpose()
 
     def transpose(self, axes: Sequence[int] | None = None) -> "Expression":
+        """The elements with their axes permuted, by default reversed."""
         return self if self.ndim < 2 else self._take(self._places.transpose(axes))
 
     def reshape(self, *shape: Any) -> "Expression":
+        """The same elements, in row-major order, in another shape."""
         return Compound(self._terms, self._places.reshape(*shape).shape)
 
     def ravel(self) -> "Expression":
+        """The elements as a vector, in row-major order."""
         return self.reshape(-1)
 
     def sum(self, axis: Axis = None, *, keepdims: bool = False) -> "Expression":
+        """The sum over `axis`, by default of all elements."""
         terms, shape, width = self._runs(axis, keepdims)
         starts = terms.starts[np.arange(math.prod(shape) + 1) * width]
         return Compound(terms._replace(starts=starts), shape)
 
     def prod(self, axis: Axis = None, *, keepdims: bool = False) -> "Expression":
+        """The product over `axis`, by default of all elements. Sums are multiplied out."""
         terms, shape, _ = self._runs(axis, keepdims)
         return Compound(algebra.product(terms, math.prod(shape)), shape)
 
@@ -278,7 +292,7 @@ def as_expression(value: Any, what: str = "A number in an expression") -> Expres
     if isinstance(value, np.ndarray) and value.dtype == object:
         value = value.tolist()
     if isinstance(value, list | tuple) and holds_expression(value):
-        return stack(value)
+        return join_with(np.stack, value, 0)
     numbers = as_numbers(value, what)
     if is_traced(numbers):
         return Compound(Known(numbers.shape, "", numbers).as_terms(), numbers.shape)
@@ -303,28 +317,8 @@ def align(*operands: Any) -> list[Expression]:
     return [expression._broadcast(shape) for expression in expressions]
 
 
-def stack(expressions: Sequence[Any], axis: int = 0) -> Expression:
-    """Join expressions (or numbers) of one shape along a new axis, as `numpy.stack` does.
-
-    >>> import mmjax as mm
-    >>> x = mm.Variable("x")
-    >>> mm.stack([x, 1 / x, 2])
-    [x, 1/x, 2]
-    """
-    return _join(np.stack, expressions, axis)
-
-
-def concatenate(expressions: Sequence[Any], axis: int = 0) -> Expression:
-    """Join expressions (or arrays) along an existing axis, as `numpy.concatenate` does.
-
-    >>> import mmjax as mm
-    >>> mm.concatenate([[1], mm.Variable("x", shape=2)])
-    [1, x[0], x[1]]
-    """
-    return _join(np.concatenate, expressions, axis)
-
-
-def _join(join: Callable[..., np.ndarray], operands: Sequence[Any], axis: int) -> Expression:
+def join_with(join: Callable[..., np.ndarray], operands: Sequence[Any], axis: int) -> Expression:
+    """Let NumPy's `stack` or `concatenate` say where each element of the operands goes."""
     parts = [as_expression(operand) for operand in operands]
     offsets = np.cumsum([0] + [part.size for part in parts])
     try:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .arrays import is_traced, join, namespace
-from .form import Numbers
+from .form import STATIC, Numbers
 from .segments import Segments
 from .static import Static
 from .symbols import Kind
@@ -41,7 +41,7 @@ class Formula:
 
     scales: Numbers
     powers: Numbers = None
-    pattern: FormulaPattern | None = dataclasses.field(default=None, metadata={"static": True})
+    pattern: FormulaPattern | None = dataclasses.field(default=None, metadata=STATIC)
 
     @classmethod
     def of(cls, terms: Terms) -> Self:
@@ -98,9 +98,9 @@ class Stage:
     """Composites of one kind that depend only on the values before them."""
 
     pieces: Formula
-    entries: Segments = dataclasses.field(metadata={"static": True})
-    kind: Kind = dataclasses.field(metadata={"static": True})
-    function: Callable[[jax.Array], jax.Array] | None = dataclasses.field(metadata={"static": True})
+    entries: Segments = dataclasses.field(metadata=STATIC)
+    kind: Kind = dataclasses.field(metadata=STATIC)
+    function: Callable[[jax.Array], jax.Array] | None = dataclasses.field(metadata=STATIC)
 
     def __call__(self, values: Numbers) -> Numbers:
         pieces = self.pieces(values)

@@ -1,7 +1,7 @@
 """Functions of expressions."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence, ValuesView
 from typing import Any
 
 import jax
@@ -17,8 +17,7 @@ from .expression import (
     Expression,
     align,
     as_expression,
-    concatenate,
-    stack,
+    join_with,
 )
 from .merging import collect
 from .symbols import Kind, composite
@@ -37,7 +36,9 @@ def maximize(objective: Any) -> Maximize:
 
     >>> import mmjax as mm
     >>> x, y = mm.Variable("x"), mm.Variable("y")
-    >>> problem = mm.Problem(mm.maximize(x * y), [x + y <= 2])
+    >>> mm.Problem(mm.maximize(x * y), [x + y <= 2])
+    Problem: maximize x*y
+      x + y <= 2
     """
     return Maximize(as_expression(objective, "The objective"))
 
@@ -79,6 +80,7 @@ def concave(function: Callable[[jax.Array], jax.Array], posynomial: Any) -> Expr
 
 
 def apply(function: Callable[[jax.Array], jax.Array], argument: Any) -> Expression:
+    """`function` of each element, with none of the checks that `concave` makes."""
     argument = as_expression(argument)
     pieces = argument._terms if argument._terms.verbatim else collect(argument._terms)
     return Compound(composite(Kind.FUNCTION, pieces, function=function), argument.shape)
@@ -133,6 +135,27 @@ def minimum(first: Any, second: Any, *others: Any) -> Expression:
     return stack(align(first, second, *others), -1).min(-1)
 
 
+def stack(expressions: Sequence[Any], axis: int = 0) -> Expression:
+    """Join expressions (or numbers) of one shape along a new axis, as `numpy.stack` does.
+
+    >>> import mmjax as mm
+    >>> x = mm.Variable("x")
+    >>> mm.stack([x, 1 / x, 2])
+    [x, 1/x, 2]
+    """
+    return join_with(np.stack, expressions, axis)
+
+
+def concatenate(expressions: Sequence[Any], axis: int = 0) -> Expression:
+    """Join expressions (or arrays) along an existing axis, as `numpy.concatenate` does.
+
+    >>> import mmjax as mm
+    >>> mm.concatenate([[1], mm.Variable("x", shape=2)])
+    [1, x[0], x[1]]
+    """
+    return join_with(np.concatenate, expressions, axis)
+
+
 def sum(expression: Any, axis: Axis = None, *, keepdims: bool = False) -> Expression:
     """The sum of an expression's elements, or of a list of expressions.
 
@@ -154,7 +177,7 @@ def prod(expression: Any, axis: Axis = None, *, keepdims: bool = False) -> Expre
 
 
 def _gather(items: Any) -> Expression:
-    return as_expression(list(items) if hasattr(items, "__next__") else items)
+    return as_expression(list(items) if isinstance(items, Iterator | ValuesView) else items)
 
 
 def _dot(left: Any, right: Any) -> Expression:

@@ -32,7 +32,10 @@ class Faults(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Guards(Static):
-    """Hidden rows come last, each ending in the term that holds its own variable."""
+    """Hidden rows come last, each ending in the term that holds its own variable.
+
+    `first_variable`, `first_constraint` and `first_row` say where the hidden ones begin.
+    """
 
     pattern: TermPattern
     kinds: np.ndarray  # of each hidden variable
@@ -42,6 +45,10 @@ class Guards(Static):
     @property
     def first_variable(self) -> int:
         return self.pattern.num_variables - len(self.kinds)
+
+    @property
+    def first_constraint(self) -> int:
+        return len(self.pattern.is_equality) - len(self.owners)
 
     @property
     def first_row(self) -> int:
@@ -78,7 +85,7 @@ class Guards(Static):
         xp = namespace(form.coefficients, form.exponents, form.weights)
         terms = pattern.entry_terms[entries]
         slopes = xp.sign(form.coefficients[terms]) * xp.sign(form.exponents[entries])
-        equal = pattern.is_equality[: len(pattern.is_equality) - len(self.owners)]
+        equal = pattern.is_equality[: self.first_constraint]
         visible = [
             np.array([[True], [False]]),
             xp.stack([form.weights > 0, form.weights < 0]),
@@ -93,7 +100,7 @@ class Guards(Static):
 
     def faults(self, form: SignomialForm, pushes: Numbers) -> Faults:
         (down, up), kinds = pushes, self.kinds
-        equal = self.pattern.is_equality[len(self.pattern.is_equality) - len(self.owners) :]
+        equal = self.pattern.is_equality[self.first_constraint :]
         one_way_sum = (kinds == Kind.SUM) & ~self.pieces.reduce("any", equal)
         below = (kinds == Kind.MINIMUM) | (kinds == Kind.DIFFERENCE)
         wrong_way = (down & up & one_way_sum) | (up & (kinds == Kind.MAXIMUM)) | (down & below)
@@ -148,6 +155,6 @@ class Guards(Static):
         """Make equalities of the rows of the sums that `form` pushes both ways."""
         both = self.pushes(form).all(axis=0) & (self.kinds == Kind.SUM)
         is_equality = self.pattern.is_equality.copy()
-        is_equality[len(is_equality) - len(self.owners) :] = both[self.owners]
+        is_equality[self.first_constraint :] = both[self.owners]
         pattern = dataclasses.replace(self.pattern, is_equality=is_equality)
         return dataclasses.replace(self, pattern=pattern)

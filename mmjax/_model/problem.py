@@ -75,7 +75,7 @@ class Problem:
         return _own_copy(recipe.coefficients(recipe.constants.values()))
 
     def with_coefficients(self, coefficients: Any) -> Self:
-        """The same problem with other `coefficients`, which no Parameter affects any more.
+        """The same problem with other `coefficients`, which then depend on no Parameter.
 
         >>> import mmjax as mm
         >>> x = mm.Variable("x")
@@ -97,7 +97,13 @@ class Problem:
         return self._by_name(self._recipe.constants.parameters)
 
     def with_parameters(self, values: Mapping[Any, Any]) -> Self:
-        """The same problem with new values, traced or not, for some Parameters (or names)."""
+        """The same problem with new values, traced or not, for some Parameters (or names).
+
+        >>> import mmjax as mm
+        >>> x, price = mm.Variable("x"), mm.Parameter("price", 2)
+        >>> mm.Problem(x + price / x).with_parameters({"price": 8})
+        Problem: minimize x + 8/x
+        """
         slots = self._layout.parameter_slots
         current = dict(zip(slots, self._recipe.constants.parameters, strict=True))
         for key, value in values.items():

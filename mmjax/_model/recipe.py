@@ -4,10 +4,11 @@ import dataclasses
 from typing import Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .arrays import is_traced, join
-from .form import Numbers, SignomialForm, TermPattern
+from .form import STATIC, Numbers, SignomialForm, TermPattern
 from .formula import Constants, Formula
 from .guards import Faults, Guards
 
@@ -22,11 +23,9 @@ class Recipe:
     weights: Formula
     lower: Formula
     upper: Formula
-    pattern: TermPattern = dataclasses.field(metadata={"static": True})
-    guards: Guards | None = dataclasses.field(
-        metadata={"static": True}
-    )  # with neither wrappers nor hidden rows, none
-    sign: int = dataclasses.field(metadata={"static": True})
+    pattern: TermPattern = dataclasses.field(metadata=STATIC)
+    guards: Guards | None = dataclasses.field(metadata=STATIC)  # if wrappers or hidden rows
+    sign: int = dataclasses.field(metadata=STATIC)
 
     def draft(self) -> SignomialForm:
         """The form, but with every hidden row as `piece - t`."""
@@ -65,6 +64,6 @@ def pull_back(recipe: Recipe, cotangent: SignomialForm) -> tuple[Numbers, ...]:
         form, _ = recipe.with_parameters(parameters).form()
         pairs = zip(jax.tree.leaves(form), jax.tree.leaves(cotangent), strict=True)
         # An infinite bound has no derivative, and must not turn one of the cotangent into NaN.
-        return sum((jax.numpy.where(abs(a) == np.inf, 0, a) * b).sum() for a, b in pairs)
+        return sum((jnp.where(abs(a) == np.inf, 0, a) * b).sum() for a, b in pairs)
 
     return jax.grad(pairing)(recipe.constants.parameters)

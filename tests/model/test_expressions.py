@@ -168,6 +168,12 @@ def test_recurrences_do_not_double():
 
 
 x, y, v = mm.Variable("x"), mm.Variable("y"), mm.Variable("v", 3)
+
+
+def test_sum_takes_what_python_sums():
+    assert repr(mm.sum({"a": x, "b": y}.values())) == repr(mm.sum(iter([x, y]))) == "x + y"
+
+
 ERRORS = [
     (lambda: v + np.ones(2), ValueError, r"v of shape \(3,\) and .* shape \(2,\)"),
     (lambda: np.ones((2, 2)) @ v, ValueError, "inner lengths"),
@@ -189,6 +195,7 @@ ERRORS = [
     (lambda: v[3], IndexError, r"v, of shape \(3,\)"),
     (lambda: list(x), TypeError, "scalar"),
     (lambda: np.cumsum(v), TypeError, "numpy.cumsum"),
+    (lambda: BCOO.fromdense(np.eye(3)) @ v, TypeError, r"write x @ matrix\.T"),
     (lambda: mm.stack([x, v]), ValueError, "Cannot stack"),
     (lambda: jax.jit(lambda i: v[i])(0), TypeError, "traced index"),
     (lambda: mm.Variable("w", lower=-1), ValueError, "lower bound of 'w' is -1"),

@@ -40,8 +40,8 @@ def read_problem(document: Field) -> Problem:
     guards = _read_guards(document["hidden"], form)
     recipe = _plain_recipe(form, guards, -1 if document["maximize"].flag() else 1)
     recipe, parameters = read_formulas(document, recipe, form)
-    num_variables = len(names) - (0 if guards is None else len(guards.kinds))
-    num_constraints = len(form.pattern.is_equality) - (0 if guards is None else len(guards.owners))
+    num_variables = len(names) if guards is None else guards.first_variable
+    num_constraints = len(form.pattern.is_equality) if guards is None else guards.first_constraint
     scalars = (Slot(name, ()) for name in names[:num_variables])
     variables = read_slots(document["variable_blocks"]) or slots(scalars)
     constraints = _plain_constraints(form.pattern.is_equality[:num_constraints])

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..._model import functions
 from ..._model.constraint import Constraint
-from ..._model.expression import Expression, as_expression, concatenate, stack
-from ..._model.functions import as_monomial
+from ..._model.expression import Expression, as_expression
+from ..._model.functions import as_monomial, concatenate, stack
 from ..._model.leaves import Parameter, Variable
 from ..._model.problem import Problem
 

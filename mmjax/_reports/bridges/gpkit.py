@@ -66,17 +66,12 @@ class _Translator:
                     f"{key} has discrete choices, but mmjax's variables are continuous."
                 )
         names = _names([*free, *self._values])
-        leaves = _leaves(free, names, self._variable) | _leaves(
-            self._values, names, self._parameter
-        )
-        constants = {key: leaves[key] for key in self._values}
-        self._factors = {key: leaf._terms for key, leaf in leaves.items()}
+        variables = _leaves(free, names, _variable)
+        constants = _leaves(self._values, names, self._parameter)
+        self._factors = {key: leaf._terms for key, leaf in (variables | constants).items()}
         for key in filter(links.__contains__, used):
             linked = follow_link(key, links[key], constants, self._values)
             self._factors[key] = composite(Kind.SUM, linked._terms)
-
-    def _variable(self, name: str, keys: np.ndarray) -> Expression:
-        return Variable(name, keys.shape, unit=_unit(keys.flat[0]))
 
     def _parameter(self, name: str, keys: np.ndarray) -> Expression:
         values = [_magnitude(key, self._values[key]) for key in keys.flat]
@@ -110,10 +105,8 @@ class _Translator:
 
         if not all(key in self._values for key in relation.vks):
             return False
-        left, right = (
-            self._value(relation.left),
-            self._value(relation.right) * _conversion(relation),
-        )
+        left = self._value(relation.left)
+        right = self._value(relation.right) * _conversion(relation)
         excess = {"<=": left - right, ">=": right - left, "=": abs(left - right)}[relation.oper]
         return 0 < excess <= PosynomialInequality.feastol * max(abs(left), abs(right))
 
@@ -123,6 +116,10 @@ class _Translator:
 
         with np.errstate(all="ignore"):
             return sum(scale * monomial(term) for term, scale in nomial.hmap.items())
+
+
+def _variable(name: str, keys: np.ndarray) -> Expression:
+    return Variable(name, keys.shape, unit=_unit(keys.flat[0]))
 
 
 def _conversion(relation: Any) -> float:
