@@ -14,6 +14,7 @@ from ..._program.quadratic import QuadraticEvaluation, QuadraticProgram
 from .chart import Curvature, Habits, Model, Position, Repulsion
 
 _PENALTY = 10.0
+_USUAL_EXTENT = 10.0  # in scales: a point within this is not suspected of running along a ray
 
 Shape = tuple[int, ...]
 Structure = MatrixPattern | Shape  # a sparse matrix's pattern, or a dense one's shape
@@ -112,7 +113,7 @@ class QuadraticChart(NamedTuple):
         self, program: QuadraticProgram, position: Position, shift: Array
     ) -> tuple[Array, Array]:
         extent = largest(position.evaluation.point / program.scales.variables)
-        return jnp.log(extent), jnp.zeros_like(program.is_invalid)
+        return jnp.log(extent / _USUAL_EXTENT), jnp.zeros_like(program.is_invalid)
 
     def multiplier_units(self, program: QuadraticProgram, position: Position) -> Array:
         return program.scales.objective / program.scales.rows
