@@ -53,8 +53,9 @@ class Cuts:
                 return
             if (found := self._least_relaxation()) is None:
                 return
-            excess, shares = region.excess(found[0])
-            is_wrong = excess > found[1] + FEASIBLE
+            point, relaxation = found
+            excess, shares = region.excess(point)
+            is_wrong = excess > relaxation + FEASIBLE
             if not is_wrong.any():
                 self.excess = excess
             if not is_wrong[region.counts > 1].any():

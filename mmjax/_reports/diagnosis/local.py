@@ -109,7 +109,7 @@ def signomial_local(terms: Terms, x: np.ndarray, solution: Any) -> Local | None:
     is_linear = np.append((terms.counts[first:] == 1).all(axis=1), np.ones(2 * len(x), bool))
     reach = np.ones(len(x))
     local = Local(slacks, multipliers, jacobian, is_equality, is_linear, gradient, reach, curvature)
-    return local
+    return local  # named, since `curvature` reads its error
 
 
 _objective = jax.jit(evaluate_objective, static_argnums=0)

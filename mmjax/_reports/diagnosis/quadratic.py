@@ -76,15 +76,17 @@ class QuadraticCase(Case):
             # Gershgorin's discs, unless a diagonal entry is itself negative.
             discs = (diagonal + np.abs(diagonal) - abs(hessian).sum(axis=1)) * scales**2
             is_falling = diagonal + (self.design**2).sum(axis=0) < 0
-            return discs.min(), np.eye(1, count, is_falling.argmax())[
-                0
-            ] if is_falling.any() else None
+            axis = np.eye(1, count, is_falling.argmax())[0]
+            return discs.min(), axis if is_falling.any() else None
         values, vectors = np.linalg.eigh(scaled[used][:, used].toarray())
         least = values[0] / np.abs(values).max()
         direction = cleaned(np.bincount(used, vectors[:, 0] * scales[used], count))
-        bend = direction @ (self.Q @ direction) + np.sum((self.design @ direction) ** 2)
         least = least if len(used) == count else min(least, 0)
-        return least, direction if least < -_ZERO and bend < 0 else None
+        return least, direction if least < -_ZERO and self._bend(direction) < 0 else None
+
+    def _bend(self, direction: np.ndarray) -> float:
+        """The objective's second derivative along a direction."""
+        return direction @ (self.Q @ direction) + np.sum((self.design @ direction) ** 2)
 
     def kind(self) -> Finding:
         if self.is_convex:
@@ -143,8 +145,7 @@ class QuadraticCase(Case):
         def curves_down(ray: np.ndarray | None) -> bool:
             if ray is None or not self.region.cone.holds(ray):
                 return False
-            bend = ray @ (self.Q @ ray) + np.sum((self.design @ ray) ** 2)
-            return bend < -_POSITIVE * (ray @ (abs(self.Q) @ ray))
+            return self._bend(ray) < -_POSITIVE * (ray @ (abs(self.Q) @ ray))
 
         uphill = None if self.steepest is None else np.abs(self.steepest)
         for ray in filter(curves_down, (uphill, escape.direction)):
@@ -171,9 +172,8 @@ class QuadraticCase(Case):
         sizes = abs(self.rows) @ x + np.abs(np.nan_to_num(form.limits, posinf=0))
         sizes = np.maximum(sizes, 1e-3 * (abs(self.rows) @ reach))
         sizes = np.concatenate([np.where(sizes == 0, 1, sizes), reach, reach])
-        slacks = (
-            np.concatenate([form.limits - self.rows @ x, x - form.lower, form.upper - x]) / sizes
-        )
+        slacks = np.concatenate([form.limits - self.rows @ x, x - form.lower, form.upper - x])
+        slacks /= sizes
         is_equality = self.region.is_equality
         units = scipy.sparse.diags_array(reach, format="csr")
 
