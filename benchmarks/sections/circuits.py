@@ -19,7 +19,7 @@ from ..timing import race
 from ..verdict import FEASIBILITY, GAP, assess, term_values
 from ..workers import WorkerError, isolated
 
-SIZES, QUICK_SIZES = (1_000, 3_000, 10_000, 30_000, 100_000), (200,)
+SIZES, QUICK_SIZES = (1_000, 10_000, 30_000, 100_000), (200,)
 TIME_LIMIT, SET_UP_LIMIT = 120.0, 60.0
 
 
