@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._model.form import TermPattern
-from .lanes import Tree, only_if
+from .lanes import Tree, gather, only_if
+from .sweeps import Sweeps, SweptTable
 from .tables import Layout, Table
 from .terms import TermIndex
 
@@ -19,13 +20,20 @@ _MANY_ENTRIES = 50_000
 @dataclasses.dataclass(frozen=True)
 class LargeIndex(TermIndex):
     layout: Layout
+    sweeps: Sweeps | None
 
     @classmethod
     def of(cls, pattern: TermPattern) -> "LargeIndex":
-        return cls(**vars(TermIndex.of(pattern)), layout=Layout.of(pattern))
+        return cls(
+            **vars(TermIndex.of(pattern)), layout=Layout.of(pattern), sweeps=Sweeps.of(pattern)
+        )
 
     def matrix(self, exponents: Array) -> Table:
-        return self.layout.fill(exponents)
+        table = self.layout.fill(exponents)
+        if self.sweeps is None:
+            return table
+        swept_values = gather(exponents, self.sweeps.entries)
+        return SweptTable(self.layout, table.values, self.sweeps, swept_values)
 
     def sparing(self, is_needed: Array, compute: Callable[[], Tree], shortcut: Tree) -> Tree:
         return only_if(is_needed, compute, shortcut)

@@ -9,7 +9,7 @@ import scipy.sparse
 
 import mmjax as mm
 from mmjax._model.form import SignomialForm, TermPattern
-from mmjax._program import prepare
+from mmjax._program import prepare, sweeps
 from mmjax._program.large import LargeIndex, index_of
 from mmjax._program.signomial import SignomialPlan
 from mmjax._program.terms import TermIndex
@@ -51,10 +51,15 @@ def measure(index, form, point):
 
 
 @pytest.mark.parametrize(
-    ("lengths", "num_rows", "has_lanes"),
-    [("in runs", 1, False), ("a few long terms", 1, True), ("a few long terms", 4, False)],
+    ("lengths", "num_rows", "has_lanes", "block"),
+    [
+        ("in runs", 1, False, SIZE),
+        ("a few long terms", 1, True, SIZE),
+        ("a few long terms", 4, False, 7),
+    ],
 )
-def test_a_large_index_equals_the_plain_one(lengths, num_rows, has_lanes):
+def test_a_large_index_equals_the_plain_one(monkeypatch, lengths, num_rows, has_lanes, block):
+    monkeypatch.setattr(sweeps, "_BLOCK", block)
     kinds = "posynomial", "signs", "a bound of 0"
     forms = [random_form(LENGTHS[lengths], num_rows, kind) for kind in kinds]
     pattern = forms[0].pattern

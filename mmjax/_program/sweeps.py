@@ -1,0 +1,45 @@
+"""The entries in an order that keeps a sum by variable in the cache, however many there are.
+
+In the order of the terms, nearly every entry would miss it. So the variables are taken in blocks,
+with one sweep over the terms for each.
+"""
+
+import dataclasses
+import operator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._model.form import TermPattern
+from .lanes import gather, segment_sum
+from .tables import Table
+from .terms import Product
+
+_BLOCK = 2**18
+
+
+class Sweeps(NamedTuple):
+    entries: Any
+    terms: Any
+    variables: Any
+
+    @classmethod
+    def of(cls, pattern: TermPattern) -> "Sweeps | None":
+        """None if the variables are too few for it to pay."""
+        if pattern.num_variables <= 2 * _BLOCK:
+            return None
+        order = np.argsort(pattern.entry_variables // _BLOCK, kind="stable").astype(np.int32)
+        return cls(order, pattern.entry_terms[order], pattern.entry_variables[order])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SweptTable(Table):
+    sweeps: Sweeps
+    swept_values: Array
+
+    def transpose_times(self, term_weights: Array, product: Product = operator.mul) -> Array:
+        parts = product(self.swept_values, gather(term_weights, self.sweeps.terms))
+        return segment_sum(parts, self.sweeps.variables, self.layout.num_variables)
