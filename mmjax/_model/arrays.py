@@ -55,6 +55,11 @@ def _as_float64(value: Any, what: str, copy: bool) -> np.ndarray:
     )
 
 
+def own_copy(value: Any) -> Any:
+    """For an array that the user and an immutable object would otherwise both hold."""
+    return value.copy() if isinstance(value, np.ndarray | list) else value
+
+
 def first_offender(array: np.ndarray, bad: np.ndarray) -> str:
     """The first bad value and its place, for a message."""
     place = int(np.argmax(bad))

@@ -76,7 +76,7 @@ class Guards(Static):
         """The entries in which each hidden variable is used."""
         hidden = self.pattern.entry_variables - self.first_variable
         entries = np.flatnonzero((hidden >= 0) & ~self.is_own[self.pattern.entry_terms])
-        entries = entries[np.argsort(hidden[entries], kind="stable")]
+        entries = entries[np.argsort(hidden[entries], kind="stable")].astype(np.int32)
         return entries, Segments(group_pointers(hidden[entries], len(self.kinds)))
 
     def pushes(self, form: SignomialForm) -> Numbers:

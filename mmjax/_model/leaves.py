@@ -16,6 +16,7 @@ from .arrays import (
     first_offender,
     group_pointers,
     is_traced,
+    own_copy,
 )
 from .expression import Compound, Expression, as_expression, holds_expression
 from .form import MatrixPattern, Numbers
@@ -47,7 +48,7 @@ class Variable(Expression):
     ) -> None:
         self.name, self.unit = _checked_name(name, "Variable"), str(unit)
         self.shape = _checked_shape(shape, name)
-        self.lower, self.upper = lower, upper
+        self.lower, self.upper = own_copy(lower), own_copy(upper)
         low = _bound(lower, 0.0, self.shape, f"The lower bound of {name!r}")
         high = _bound(upper, np.inf, self.shape, f"The upper bound of {name!r}")
         self._symbol = Unknown(self.shape, name, low, high, self.unit)
@@ -80,7 +81,7 @@ class Parameter(Expression):
 
     @property
     def value(self) -> Numbers:
-        return self._symbol.value
+        return own_copy(self._symbol.value)
 
     def __hash__(self) -> int:
         return hash(("Parameter", self.name))

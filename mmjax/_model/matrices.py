@@ -22,13 +22,13 @@ def is_sparse(value: Any) -> bool:
 
 
 def as_matrix(value: Any, what: str) -> Matrix:
-    """Dense stays dense, and is not copied if it is float64 already."""
+    """Dense stays dense. Concrete numbers are copied."""
     if isinstance(value, Matrix):
         return value
     if is_sparse(value) and not _has_traced_indices(value):
         pattern, values = sparse_entries(value, what)
         return Matrix(values, pattern)
-    values = as_numbers(_densify(value, what) if is_sparse(value) else value, what, copy=False)
+    values = as_numbers(_densify(value, what) if is_sparse(value) else value, what)
     if values.ndim != 2:
         raise ValueError(f"{what} must be a matrix, but has shape {values.shape}.")
     return Matrix(values, None)

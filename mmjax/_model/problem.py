@@ -8,7 +8,8 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from .arrays import as_numbers, broadcast, is_traced
+from .aliases import alias, for_this_precision
+from .arrays import as_numbers, broadcast, is_traced, own_copy
 from .checks import check_faults, check_numbers
 from .constraint import Constraint, flatten_constraints
 from .expression import as_expression
@@ -72,7 +73,7 @@ class Problem:
         at the first one's place, except in a `Signomial` or a file.
         """
         recipe = self._recipe if is_traced(self._recipe) else self._recipe.on_host()
-        return _own_copy(recipe.coefficients(recipe.constants.values()))
+        return own_copy(recipe.coefficients(recipe.constants.values()))
 
     def with_coefficients(self, coefficients: Any) -> Self:
         """The same problem with other `coefficients`, which then depend on no Parameter.
@@ -134,7 +135,8 @@ class Problem:
         raise AttributeError("A Problem is immutable. Use with_parameters or with_coefficients.")
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Layout]:
-        return (self._recipe, self._start, self._witness), self._layout
+        children = self._recipe, self._start, self._witness
+        return for_this_precision(self, "children", children), self._layout
 
     @classmethod
     def tree_unflatten(cls, layout: Layout, children: tuple[Any, ...]) -> Self:
@@ -151,11 +153,12 @@ class Problem:
         Traced numbers combine with concrete ones in JAX's current precision: call this with
         float64 enabled to keep the range of the concrete ones.
         """
-        if "_concrete_form" in vars(self):
-            return self._concrete_form
-        if not self._is_single:
-            raise ValueError("This Problem is a stack of problems. Pass it through jax.vmap.")
-        return self._recipe.form()[0] if is_traced(self._recipe) else self._concrete_form
+        if "_concrete_form" not in vars(self):
+            if not self._is_single:
+                raise ValueError("This Problem is a stack of problems. Pass it through jax.vmap.")
+            if is_traced(self._recipe):
+                return for_this_precision(self, "recipe", self._recipe).form()[0]
+        return for_this_precision(self, "form", self._concrete_form)
 
     def _parameter_gradient(self, cotangent: SignomialForm) -> dict[str, Numbers]:
         """A gradient with respect to the arrays of `_form()`, as one for each Parameter."""
@@ -164,7 +167,7 @@ class Problem:
     def _extend(self, x: Numbers) -> Numbers:
         """A start for the user's variables as one for the form's, in which NaN means none."""
         guards = self._recipe.guards
-        return x if guards is None or not guards.depth else guards.extend(self._form(), x)
+        return alias(x) if guards is None or not guards.depth else guards.extend(self._form(), x)
 
     def _text(self) -> FormText:
         """Writes the variables, terms, rows and constraints of `_form()`."""
@@ -209,10 +212,6 @@ class Problem:
     def _by_name(self, flat: tuple[Numbers, ...]) -> dict[str, Numbers]:
         pairs = zip(self._layout.parameters, flat, strict=True)
         return {
-            slot.name: _own_copy(value.reshape(value.shape[:-1] + slot.shape))
+            slot.name: own_copy(value.reshape(value.shape[:-1] + slot.shape))
             for slot, value in pairs
         }
-
-
-def _own_copy(value: Numbers) -> Numbers:
-    return value.copy() if isinstance(value, np.ndarray) else value

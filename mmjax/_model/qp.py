@@ -8,7 +8,8 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from .arrays import as_numbers, broadcast, first_offender, is_traced, join
+from .aliases import alias, for_this_precision
+from .arrays import as_numbers, broadcast, first_offender, is_traced, join, own_copy
 from .expression import holds_expression
 from .form import Matrix, Numbers, QuadraticForm
 from .layout import Layout
@@ -38,7 +39,7 @@ class Blocks:
 def _block(name: str) -> Any:
     def read(qp: "QP") -> Any:
         value = getattr(qp._blocks, name)
-        return _as_given(value) if isinstance(value, Matrix) else value
+        return _as_given(value) if isinstance(value, Matrix) else own_copy(value)
 
     return property(read)
 
@@ -47,10 +48,13 @@ def _block(name: str) -> Any:
 class QP:
     r"""Minimise $x'Qx/2 + c'x + \text{constant}$ with $Ax \le b$, $Ex = d$ and $x \ge 0$.
 
+    `A` and `b` are the inequalities, unlike in CVXOPT, and `E` and `d` are the equalities. Their
+    duals are `solution.dual("A")` and `solution.dual("E")`.
+
     `lower` (never negative) and `upper` narrow the range of `x`. `Q` may be indefinite, is
     symmetrised, and may be `None` for a linear program. Matrices may be dense, SciPy sparse, BCOO
-    or BCSR, and any of the data may be traced. A dense float64 matrix is not copied, so leave it
-    unchanged afterwards. A QP is an immutable pytree whose one variable is named `x`.
+    or BCSR, and any of the data may be traced. A QP is an immutable pytree whose one variable is
+    named `x`. It copies its arguments, and its attributes of the same names return copies.
 
     >>> import mmjax as mm
     >>> mm.QP([[2, 0], [0, 2]], [-2, -5], A=[[1, 1]], b=[1])
@@ -114,7 +118,7 @@ class QP:
         raise AttributeError("A QP is immutable. Build a new one.")
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Layout]:
-        return (self._blocks, self._start), self._layout
+        return for_this_precision(self, "children", (self._blocks, self._start)), self._layout
 
     @classmethod
     def tree_unflatten(cls, layout: Layout, children: tuple[Any, ...]) -> Self:
@@ -129,18 +133,19 @@ class QP:
         return cls.tree_unflatten(layout, (blocks, start))
 
     def _form(self) -> QuadraticForm:
-        if "_concrete_form" in vars(self):
-            return self._concrete_form
-        if self._blocks.c.ndim != 1:
-            raise ValueError("This QP is a stack of problems. Pass it through jax.vmap.")
-        return _lower(self._blocks) if is_traced(self._blocks) else self._concrete_form
+        if "_concrete_form" not in vars(self):
+            if self._blocks.c.ndim != 1:
+                raise ValueError("This QP is a stack of problems. Pass it through jax.vmap.")
+            if is_traced(self._blocks):
+                return _lower(for_this_precision(self, "blocks", self._blocks))
+        return for_this_precision(self, "form", self._concrete_form)
 
     @functools.cached_property
     def _concrete_form(self) -> QuadraticForm:
         return _lower(jax.tree.map(lambda leaf: np.asarray(leaf, float), self._blocks))
 
     def _extend(self, x: Numbers) -> Numbers:
-        return x
+        return alias(x)
 
     def _parameter_gradient(self, cotangent: QuadraticForm) -> dict[str, Numbers]:
         return {}
@@ -165,7 +170,7 @@ def _as_given(matrix: Matrix) -> Any:
     """A dense array, a SciPy sparse array or, if the values are JAX's, a BCOO matrix."""
     pattern = matrix.pattern
     if pattern is None:
-        return matrix.values
+        return own_copy(matrix.values)
     if isinstance(matrix.values, np.ndarray):
         return scipy.sparse.csr_array(
             (matrix.values, (pattern.rows, pattern.columns)), pattern.shape

@@ -32,15 +32,6 @@ def test_lowering(convert):
         assert (form.lower.tolist(), form.upper.tolist()) == ([0, 0, 0], [1, np.inf, 3])
 
 
-def test_dense_matrices_are_not_copied():
-    symmetric = Q + Q.T
-    assert mm.QP(symmetric, 0, A=A, b=1)._form().Q.values is symmetric
-    form = mm.QP.least_squares(A, [1, 2], E=E, d=[1])._form()
-    assert form.design.values is A
-    assert form.constraints.values is E
-    assert not dense(form.Q).any()
-
-
 def test_absent_and_empty_blocks_are_the_same():
     empty = mm.QP(Q, np.ones(3), A=np.zeros((0, 3)), b=np.zeros(0), E=[], d=[])
     assert jax.tree.structure(empty) == jax.tree.structure(mm.QP(Q, np.zeros(3)))
