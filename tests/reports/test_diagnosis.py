@@ -125,6 +125,21 @@ def test_a_positive_term_cannot_be_zero():
 
 
 @pytest.mark.parametrize(
+    ("constraint", "kind", "advice"),
+    [
+        (x + mm.Parameter("q", 2.0) <= 1.5, "GP", "Add more than 0.5 to"),
+        (mm.Variable("v", lower=3) + 2 <= 1.5, "GP", "Add at least 3.5 to"),
+        (1.5 - x == 2, "SP", "Add more than 0.5 to"),
+        (1 / mm.Variable("v", upper=0) <= x, "SP", "Raise it above 0"),
+    ],
+)
+def test_where_no_factor_helps_the_advice_is_an_amount(constraint, kind, advice):
+    diagnosis = mm.diagnose(mm.Problem(x + 1 / x, {"budget": constraint}))
+    assert (diagnosis.kind, diagnosis.feasible) == (kind, False)
+    assert advice in diagnosis.reasons["feasible"] and "no use" not in str(diagnosis)
+
+
+@pytest.mark.parametrize(
     ("qp", "kind", "expected"),
     [
         (mm.QP(np.eye(2), [-1, 1]), "convex QP", "yyyyy"),

@@ -46,6 +46,10 @@ class Case(abc.ABC):
     @abc.abstractmethod
     def write_constraint(self, index: int) -> str: ...
 
+    def explain_impossible(self, limit: int) -> str:
+        """Why one of the `impossible_limits` fails, and what would mend it."""
+        return "Something positive is asked to be 0."
+
     @functools.cached_property
     def solved(self) -> Any:
         """Our own solution, whose status cannot be that of other numbers."""

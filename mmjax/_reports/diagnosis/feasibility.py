@@ -29,8 +29,9 @@ _CONFLICT = Finding(False, "The constraints in the conflict below cannot all hol
 def examine_feasibility(case: Case) -> Feasibility:
     """Try the cheap evidence first: the given solution, cutting planes, and only then a solve."""
     if len(case.impossible_limits):
-        member = case.describe(case.impossible_limits[0], np.inf)
-        return Feasibility(Finding(False, "Something positive is asked to be 0."), (member,))
+        limit = case.impossible_limits[0]
+        finding = Finding(False, case.explain_impossible(limit))
+        return Feasibility(finding, (case.describe(limit, np.inf),))
     if case.is_region_exact and not len(case.region.owners):
         return Feasibility(Finding(True, "Nothing constrains the variables."))
     if case.at_given and case.at_given.is_feasible:

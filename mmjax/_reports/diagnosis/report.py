@@ -33,9 +33,9 @@ class Relaxation(NamedTuple):
 
     Attributes:
         name: its label or position, or which bound it is.
-        text: the constraint written out.
-        amount: in a `Problem`, the factor by which its sides must be allowed to differ. In a `QP`,
-            the difference. It is infinite where no amount will do, and NaN where it is unknown.
+        text: the constraint written out, with the like terms of its two sides merged.
+        amount: in a `Problem`, the factor by which the sides of `text` must be allowed to differ.
+            In a `QP`, the difference. It is infinite where none will do, and NaN where unknown.
         num_variables: how many it holds. A limit on one variable is often a requirement.
     """
 
@@ -97,7 +97,8 @@ class Diagnosis:
         return [self.reasons["kind"], Table(("Question", "Answer", "Why"), rows), *self._remedies()]
 
     def _remedies(self) -> list[Block]:
-        if not self.conflict:
+        # No factor mends a limit that fails by itself, and the reason says what does.
+        if not self.conflict or [member.amount for member in self.conflict] == [math.inf]:
             return []
         blocks: list[Block] = []
         if self.repair:

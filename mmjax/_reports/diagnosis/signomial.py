@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from ..._model.problem import Problem
+from ..._solution.display import number
 from ..._solution.wording import listing, short_constraint_name
 from .case import Case, Findings
 from .cones import Cone, Search, Sparse, constant, not_rising, stack
@@ -33,9 +34,9 @@ class SignomialCase(Case):
         self.is_region_exact = bool(has_every_row and self.form.upper.all())
 
     def kind(self) -> Finding:
-        if self.is_convex:
+        culprits = [] if self.is_convex else self._culprits()
+        if not culprits:
             return Finding("GP", f"A geometric program in {self.size_text}, convex in log x.")
-        culprits = self._culprits()
         named = listing([culprit() for culprit in culprits[:_MAX_CULPRITS]], len(culprits))
         reason = f"A signomial program in {self.size_text}, so an optimum may be only local."
         return Finding("SP", f"{reason} It is not a GP because of {named}.")
@@ -45,10 +46,13 @@ class SignomialCase(Case):
         terms, text = self.terms, self.text
         negative = terms.places[terms.is_plain & terms.is_negative & (not terms.maximises_monomial)]
         wrappers, zeros = np.flatnonzero(~terms.is_convex_wrapper), self.form.upper == 0
+        # `x + 2 <= 1.5` is a GP's constraint, although merging leaves it no large side.
+        is_impossible = np.isin(np.arange(terms.num_rows) - terms.first, self.impossible_limits)
+        is_convex_row = terms.is_convex_row | (is_impossible & ~terms.is_equality)
         writers = [
             (lambda i: f"the term {text.term(i, self.layout.sign)} in the objective", negative),
             (lambda i: f"{text.wrapper(i)} in the objective", wrappers),
-            (self._write_culprit, np.flatnonzero(terms.is_real_row & ~terms.is_convex_row)),
+            (self._write_culprit, np.flatnonzero(terms.is_real_row & ~is_convex_row)),
             (lambda i: f"the bound {text.variable(i)} <= 0", np.flatnonzero(zeros)),
         ]
         return [functools.partial(write, index) for write, places in writers for index in places]
@@ -63,6 +67,19 @@ class SignomialCase(Case):
         if self.is_hidden(index):
             return self.text.row_name(self.terms.first + index)
         return self.text.constraint(index)
+
+    def explain_impossible(self, limit: int) -> str:
+        member, row = self.describe(limit, np.inf), self.terms.first + limit
+        if row >= self.terms.num_rows:
+            return f"The bound {member.text} leaves a positive variable no value. Raise it above 0."
+        if self.is_hidden(limit):
+            return f"{member.text} must be positive, and never is."
+        sizes = self.terms.least_sizes(row)
+        amount = f"{'at least' if sizes.all() else 'more than'} {number(sizes.sum())}"
+        return (
+            f"{member.name} never holds: with like terms merged, it is {member.text}. Add {amount} "
+            "to the side that is too small. That is necessary, and may not be enough."
+        )
 
     def localise(self, solution: Any) -> Local | None:
         with np.errstate(all="ignore"):

@@ -103,6 +103,15 @@ class Terms:
         bounds = (self.upper == -np.inf) & ~self.can_vanish
         return np.flatnonzero(np.concatenate([rows, np.zeros_like(bounds), bounds]))
 
+    def least_sizes(self, row: int) -> np.ndarray:
+        """The infimum of the magnitude of each of a row's terms, within the bounds."""
+        terms = self.rows == row
+        entries = self.exponents[terms].tocoo()
+        ends = np.where(entries.data > 0, self.lower[entries.col], self.upper[entries.col])
+        with np.errstate(over="ignore", invalid="ignore"):
+            logs = self.logs[terms] + np.bincount(entries.row, entries.data * ends, terms.sum())
+            return np.nan_to_num(np.exp(logs))
+
     def over_large_side(self, terms: np.ndarray) -> tuple[Sparse, np.ndarray]:
         """The exponents and log coefficients of terms, divided by a negative term of their row."""
         divisors = np.zeros(self.num_rows, int)
