@@ -28,6 +28,8 @@ from ._solvers.mm import LBFGS, MM, AugmentedLagrangian, Penalty, QuasiNewton, S
 from ._solvers.newton import Newton
 from ._solvers.status import Status
 
+__version__ = "0.1.0"
+
 __all__ = [
     "LBFGS",
     "MM",

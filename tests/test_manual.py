@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -53,3 +54,8 @@ def test_links_lead_somewhere(page):
 def test_the_reference_names_all_that_is_public():
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     assert [name for name in mm.__all__ if not re.search(rf"`{name}\b", reference)] == []
+
+
+def test_the_version_is_the_packages():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    assert mm.__version__ == project["version"]

@@ -51,8 +51,14 @@ def _as_float64(value: Any, what: str, copy: bool) -> np.ndarray:
         pass
     raise TypeError(
         f"{what} must be a real number or a rectangular array of them, "
-        f"but is this {type(value).__name__}: {value!r:.60}"
+        f"but is this {type(value).__name__}: {brief(value)}"
     )
+
+
+def brief(value: Any) -> str:
+    """A wrong argument, for a message. One that prints as a report or a table is only named."""
+    text = repr(value)
+    return f"<{type(value).__name__}>" if "\n" in text else text[:60]
 
 
 def own_copy(value: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .arrays import Shape
+from .arrays import Shape, brief
 from .symbols import Known, Unknown
 from .terms import Terms
 
@@ -46,8 +46,9 @@ class Constraint:
         if self.relation == "==" and len(names) == 2 and names[0] == names[1]:
             return True
         raise TypeError(
-            f"The constraint {self} has no truth value. Write a chained comparison a <= x <= b as "
-            "two constraints, [a <= x, x <= b], and use mm.maximum in place of Python's max."
+            f"The constraint {self} has no truth value. Write mm.stack([x, y]) <= b for "
+            "np.array([x, y]) <= b, two constraints [a <= x, x <= b] for the chained comparison "
+            "a <= x <= b, and mm.maximum for Python's max."
         )
 
 
@@ -69,7 +70,7 @@ def flatten_constraints(constraints: Any, path: str = "constraints") -> Iterator
             yield from flatten_constraints(item, f"{path}[{index}]")
     else:
         raise TypeError(
-            f"{path} is not a constraint, but this: {constraints!r:.80}. "
+            f"{path} is not a constraint, but this: {brief(constraints)}. "
             "Compare expressions with <=, >= or == to make one."
         )
 

@@ -25,6 +25,22 @@ Axis = int | tuple[int, ...] | None
 # What `np.sum(expression)` and the like do; filled in by `functions.py`.
 NUMPY_FUNCTIONS: dict[Callable[..., Any], Callable[..., Any]] = {}
 
+# NumPy calls these for `array * expression` and the like. Each has a method and its reflection.
+_OPERATORS = {
+    np.add: ("__add__", "__radd__"),
+    np.subtract: ("__sub__", "__rsub__"),
+    np.multiply: ("__mul__", "__rmul__"),
+    np.divide: ("__truediv__", "__rtruediv__"),
+    np.power: ("__pow__", "__rpow__"),
+    np.matmul: ("__matmul__", "__rmatmul__"),
+    np.less_equal: ("__le__", "__ge__"),
+    np.greater_equal: ("__ge__", "__le__"),
+    np.equal: ("__eq__", "__eq__"),
+    np.less: ("__lt__", "__gt__"),
+    np.greater: ("__gt__", "__lt__"),
+    np.not_equal: ("__ne__", "__ne__"),
+}
+
 
 class Expression:
     """An array of signomials in positive variables, built with `+ - * / ** @` and indexing.
@@ -41,7 +57,6 @@ class Expression:
 
     shape: Shape
     _terms: Terms
-    __array_ufunc__ = None  # NumPy then leaves `array * expression` to us
 
     @property
     def ndim(self) -> int:
@@ -135,7 +150,11 @@ class Expression:
         return _compare(self, "==", other)
 
     def __lt__(self, other: Any) -> NoReturn:
-        raise TypeError("<, > and != do not make constraints. Use <=, >= or ==, or mm.maximum.")
+        # An order by name would let JAX sort keys, but make Python's `min(x, y)` silently wrong.
+        raise TypeError(
+            "<, > and != do not make constraints. Use <=, >= or ==, or mm.maximum. In a dict that "
+            "JAX takes as an argument, and so sorts, use names as keys: {x.name: ...}."
+        )
 
     __gt__ = __ne__ = __lt__
     __hash__ = object.__hash__
@@ -176,6 +195,17 @@ class Expression:
             raise TypeError(f"numpy.{function.__name__} does not take expressions; {known} do.")
         return NUMPY_FUNCTIONS[function](*args, **kwargs)
 
+    def __array_ufunc__(self, ufunc: Any, method: str, *args: Any, **kwargs: Any) -> Any:
+        if method != "__call__" or kwargs:
+            raise TypeError(
+                f"numpy.{ufunc.__name__} takes expressions only in a plain call, with no keywords. "
+                "An array cannot hold the result: write a = a + x for a += x."
+            )
+        if ufunc not in _OPERATORS:
+            return self.__array_function__(ufunc, (), args, {})
+        (left, right), (forward, reflected) = args, _OPERATORS[ufunc]
+        return getattr(self, forward)(right) if left is self else getattr(self, reflected)(left)
+
     def __repr__(self) -> str:
         terms = self._terms
         small = len(terms.scales) <= 10_000 and not terms.verbatim
@@ -203,6 +233,13 @@ class Expression:
         terms, shape, width = self._runs(axis, keepdims)
         starts = terms.starts[np.arange(math.prod(shape) + 1) * width]
         return Compound(terms._replace(starts=starts), shape)
+
+    def mean(self, axis: Axis = None, *, keepdims: bool = False) -> "Expression":
+        """The mean over `axis`, by default of all elements."""
+        if self.size == 0:
+            raise ValueError("An empty expression has no mean.")
+        total = self.sum(axis, keepdims=keepdims)
+        return total * (total.size / self.size)
 
     def prod(self, axis: Axis = None, *, keepdims: bool = False) -> "Expression":
         """The product over `axis`, by default of all elements. Sums are multiplied out."""

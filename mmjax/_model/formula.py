@@ -67,6 +67,14 @@ class Formula:
             products = pattern.factors.reduce("prod", _power(values[..., pattern.places], powers))
             return pattern.terms.reduce("sum", self._scaled(products, pattern.factors.lengths == 0))
 
+    def reads(self, wanted: np.ndarray) -> np.ndarray:
+        """The places of the values that a mask of its elements depends on."""
+        pattern = self.pattern
+        if pattern is None:
+            return np.zeros(0, int)
+        factors = wanted.repeat(pattern.terms.lengths).repeat(pattern.factors.lengths)
+        return np.concatenate([pattern.columns[factors], pattern.raisers[factors]])
+
     def _scaled(self, products: Numbers, bare: np.ndarray) -> Numbers:
         if not bare.any():
             return self.scales * products
@@ -136,3 +144,18 @@ class Constants:
 
     def values(self) -> Numbers:
         return run(self.stages, join([np.ones(1), *self.parameters, *self.unnamed]))
+
+    def parameters_read_by(self, formulas: Sequence[Formula]) -> np.ndarray:
+        """A mask of the parameters' entries that the formulas read, directly or through stages."""
+        count, unnamed = (
+            sum(it.shape[-1] for it in part) for part in (self.parameters, self.unnamed)
+        )
+        end = 1 + count + unnamed + sum(stage.entries.size for stage in self.stages)
+        is_read = np.zeros(end, bool)
+        for formula in formulas:
+            is_read[formula.reads(np.ones(formula.size, bool))] = True
+        for stage in reversed(self.stages):
+            start = end - stage.entries.size
+            is_read[stage.pieces.reads(is_read[start:end].repeat(stage.entries.lengths))] = True
+            end = start
+        return is_read[1 : 1 + count]

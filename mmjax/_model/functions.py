@@ -20,7 +20,7 @@ from .expression import (
     join_with,
 )
 from .merging import collect
-from .symbols import Kind, composite
+from .symbols import Kind, composite, is_constant
 
 
 @dataclasses.dataclass(frozen=True)
@@ -187,10 +187,28 @@ def _dot(left: Any, right: Any) -> Expression:
     return left @ right if left.ndim and right.ndim else left * right
 
 
+def _exp(exponent: Expression) -> Expression:
+    if not is_constant(exponent._terms):
+        raise TypeError(
+            f"exp({exponent}) is not a signomial. numpy.exp takes numbers and Parameters, but no "
+            "Variable."
+        )
+    return apply(jnp.exp, exponent)
+
+
 NUMPY_FUNCTIONS.update(
     {
         np.sum: sum,
+        np.mean: Expression.mean,
         np.prod: prod,
+        np.sqrt: sqrt,
+        np.square: lambda expression: expression**2,
+        np.reciprocal: lambda expression: expression**-1,
+        np.negative: Expression.__neg__,
+        np.maximum: maximum,
+        np.minimum: minimum,
+        np.log: log,
+        np.exp: _exp,
         np.max: Expression.max,
         np.min: Expression.min,
         np.dot: _dot,

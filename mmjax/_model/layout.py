@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .arrays import as_numbers, broadcast, is_traced, join, namespace
+from .arrays import as_numbers, brief, broadcast, is_traced, join, namespace
 from .evaluation import evaluate
 from .expression import Expression, as_expression
 from .form import Numbers, TermPattern
@@ -75,6 +75,13 @@ class Layout(Static):
 
     def constraint_rows(self, label: str) -> np.ndarray:
         """Indices among the constraints: in the constraint's shape, or flat if several share it."""
+        if not isinstance(label, str):
+            example = next((slot.name for slot in self.constraints if slot.is_label), None)
+            such = "" if example is None else f", such as {example!r}"
+            raise TypeError(
+                f"dual takes a constraint's label{such}, not {brief(label)}. "
+                "For a position, index solution.duals."
+            )
         rows = [
             np.arange(slot.offset, slot.span.stop).reshape(slot.shape)
             for slot in self.constraints
@@ -88,7 +95,7 @@ class Layout(Static):
     def find_variable(self, key: Any) -> Slot:
         """The slot of a Variable, of its name, or of the name of one entry, such as `x[2]`."""
         if not isinstance(key, Variable | str):
-            raise TypeError(f"Expected a Variable or its name, but got {key!r:.60}.")
+            raise TypeError(f"Expected a Variable or its name, but got {brief(key)}.")
         name = key if isinstance(key, str) else key.name
         slot = self.variable_slots.get(name) or self._find_entry(name)
         if slot is None:
@@ -166,7 +173,7 @@ class Layout(Static):
             key = as_expression(key)
         if not isinstance(key, Expression):
             raise TypeError(
-                f"A solution takes a Variable, a name or an expression, not {key!r:.60}. "
+                f"A solution takes a Variable, a name or an expression, not {brief(key)}. "
                 "For one lane of a batch, index the result: solution[x][0]."
             )
         return evaluate(key, x, self.variable_slots, self.parameter_slots, parameters)

@@ -83,8 +83,12 @@ class Parameter(Expression):
     def value(self) -> Numbers:
         return own_copy(self._symbol.value)
 
+    # As a key it is its name, so it also finds its entry in plain dicts such as `sensitivities`.
     def __hash__(self) -> int:
-        return hash(("Parameter", self.name))
+        return hash(self.name)
+
+    def __eq__(self, other: Any) -> Any:
+        return self.name == other if isinstance(other, str) else super().__eq__(other)
 
     def __repr__(self) -> str:
         return self.name

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from .aliases import alias, for_this_precision
-from .arrays import as_numbers, broadcast, is_traced, own_copy
+from .arrays import Shape, as_numbers, broadcast, is_traced, own_copy
 from .checks import check_faults, check_numbers
 from .constraint import Constraint, flatten_constraints
 from .expression import as_expression
@@ -34,7 +34,8 @@ class Problem:
     label them. Variables are numbered in order of first appearance, the objective first.
 
     A problem is an immutable pytree. Its leaves are its numbers, so problems that differ only in
-    those share compiled code, and can be stacked for `vmap`.
+    those share compiled code, and can be stacked for `vmap`. The leaves include exponents and
+    bounds, so a gradient step on the whole pytree moves those too.
 
     >>> import mmjax as mm
     >>> x, y, budget = mm.Variable("x"), mm.Variable("y"), mm.Parameter("budget", 2)
@@ -93,12 +94,19 @@ class Problem:
         return self._with(dataclasses.replace(self._recipe, coefficients=Formula(values)))
 
     @property
+    def variables(self) -> dict[str, Shape]:
+        """The shape of every variable, by name, in the order of `solution.x`."""
+        return {slot.name: slot.shape for slot in self._layout.variables}
+
+    @property
     def parameters(self) -> dict[str, Numbers]:
         """The value of every Parameter, by name."""
         return self._by_name(self._recipe.constants.parameters)
 
     def with_parameters(self, values: Mapping[Any, Any]) -> Self:
         """The same problem with new values, traced or not, for some Parameters (or names).
+
+        It is an error to set one that `with_coefficients` has left with nothing to affect.
 
         >>> import mmjax as mm
         >>> x, price = mm.Variable("x"), mm.Parameter("price", 2)
@@ -107,10 +115,17 @@ class Problem:
         """
         slots = self._layout.parameter_slots
         current = dict(zip(slots, self._recipe.constants.parameters, strict=True))
+        idle = self._idle_parameters()
         for key, value in values.items():
             name = key.name if isinstance(key, Parameter) else key
             if not isinstance(name, str) or name not in slots:
                 raise UnknownName("parameter", name, slots)
+            if name in idle:
+                raise ValueError(
+                    f"The parameter {name!r} affects nothing in this problem: with_coefficients "
+                    "replaced the numbers that depended on it, or it cancels. Leave it out, or set "
+                    "it on the problem as it was before with_coefficients."
+                )
             what = f"The new value of the parameter {name!r}"
             current[name] = broadcast(as_numbers(value, what), slots[name].shape, what).ravel()
         return self._with(self._recipe.with_parameters(tuple(current.values())))
@@ -208,6 +223,16 @@ class Problem:
 
     def _with(self, recipe: Recipe) -> Self:
         return self.tree_unflatten(self._layout, (recipe, self._start, self._witness))._checked()
+
+    def _idle_parameters(self) -> set[str]:
+        """Those on which nothing depends, if the coefficients are plain numbers."""
+        recipe = self._recipe
+        if recipe.coefficients.pattern is not None:
+            return set()
+        formulas = recipe.hidden, recipe.exponents, recipe.weights, recipe.lower, recipe.upper
+        is_read = recipe.constants.parameters_read_by([it for it in formulas if it is not None])
+        slots = self._layout.parameters
+        return {slot.name for slot in slots if slot.size and not is_read[slot.span].any()}
 
     def _by_name(self, flat: tuple[Numbers, ...]) -> dict[str, Numbers]:
         pairs = zip(self._layout.parameters, flat, strict=True)

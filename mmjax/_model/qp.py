@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from .aliases import alias, for_this_precision
-from .arrays import as_numbers, broadcast, first_offender, is_traced, join, own_copy
+from .arrays import Shape, as_numbers, broadcast, first_offender, is_traced, join, own_copy
 from .expression import holds_expression
 from .form import Matrix, Numbers, QuadraticForm
 from .layout import Layout
@@ -106,6 +106,11 @@ class QP:
     lower, upper = _block("lower"), _block("upper")
 
     @property
+    def variables(self) -> dict[str, Shape]:
+        """The shape of every variable, by name, in the order of `solution.x`."""
+        return {slot.name: slot.shape for slot in self._layout.variables}
+
+    @property
     def parameters(self) -> dict[str, Numbers]:
         """Empty: a QP's data are plain arrays."""
         return {}
@@ -128,7 +133,8 @@ class QP:
 
     @classmethod
     def _of(cls, blocks: Blocks, start: Numbers | None = None) -> Self:
-        rows = slots([Slot("A", blocks.b.shape), Slot("E", blocks.d.shape)])
+        sides = {"A": blocks.b, "E": blocks.d}
+        rows = slots(Slot(name, side.shape, is_label=True) for name, side in sides.items())
         layout = Layout((Slot("x", blocks.c.shape),), (), rows, 1, None)
         return cls.tree_unflatten(layout, (blocks, start))
 

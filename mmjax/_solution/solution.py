@@ -1,7 +1,7 @@
 """The result of a solve."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 from jax import Array
@@ -52,11 +52,13 @@ class Solution:
         iterations: how many the method took.
         duals: one for each constraint, in order: the rate at which the objective improves as the
             constraint's larger side (for `==`, its right side) is raised. They are nonnegative for
-            inequalities, and in the user's units.
+            inequalities, and in the user's units. Python turns `4 == x` into `x == 4`, so a plain
+            number counts as the right side wherever it is written.
         bound_duals: one for each variable: the rate at which the objective worsens as the bound
             that holds it is raised. Positive at a lower bound, negative at an upper one.
         slacks: how far each constraint is from binding, relative to its size.
-        sensitivities: `d log(objective) / d log(parameter)` for each `Parameter`, by name.
+        sensitivities: `d log(objective) / d log(parameter)` for each `Parameter`, in a dict
+            that takes it or its name.
         residuals: `feasibility`, `stationarity` and `gap`, each within `tol` when `SOLVED`.
         vanishing, diverging: masks of the variables that run to 0 or to infinity.
         certificate: `weights` that prove `INFEASIBLE`, or a `ray` that proves `UNBOUNDED`.
@@ -96,8 +98,20 @@ class Solution:
     def __getitem__(self, key: Any) -> Array:
         return self._layout.evaluate(key, self.x, self._parameters)
 
+    def __iter__(self) -> NoReturn:
+        raise TypeError(
+            "A Solution is not a dict or a sequence. The names are in problem.variables, so write "
+            "{name: solution[name] for name in problem.variables}, or name in problem.variables."
+        )
+
+    def __contains__(self, key: Any) -> NoReturn:
+        self.__iter__()
+
+    def __bool__(self) -> NoReturn:
+        raise TypeError("A Solution has no truth value. Test solution.success.")
+
     def dual(self, label: str) -> Array:
-        """The `duals` of the constraint with this label, in its shape."""
+        """The `duals` of the constraint with this label, in its shape. A QP's are "A" and "E"."""
         return self.duals[..., self._layout.constraint_rows(label)]
 
     def __repr__(self) -> str:

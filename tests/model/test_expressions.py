@@ -217,3 +217,41 @@ ERRORS = [
 def test_errors_name_the_culprit(build, kind, message):
     with pytest.raises(kind, match=message):
         build()
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        np.sqrt,
+        np.square,
+        np.reciprocal,
+        np.negative,
+        np.log,
+        np.exp,
+        np.mean,
+        lambda a: a.mean(0, keepdims=True),
+        lambda a: np.power(a, 1.5),
+        lambda a: np.power(2, a),
+        lambda a: np.maximum(1, a),
+        lambda a: np.minimum(a, [1, 2, 0.5]),
+    ],
+)
+def test_numpy_functions_agree_with_numpy(function):
+    values = POINT["Y"]
+    problem = mm.Problem(mm.Variable("x"))
+    found = problem._layout.evaluate(function(mm.Parameter("p", values)), np.ones(1), {})
+    np.testing.assert_allclose(found, function(values))
+
+
+def test_numpy_takes_variables_or_says_what_to_write():
+    x, array = mm.Variable("x"), np.ones(2)
+    assert repr(np.maximum(np.sqrt(x), np.square(x))) == "maximum(x**0.5, x**2)"
+    assert (array == x).left is x and (array <= x).relation == ">="
+    for call, message in [
+        (lambda: np.exp(x), "no Variable"),
+        (lambda: np.sin(x), "numpy.sin does not take expressions"),
+        (lambda: array.__iadd__(x), "a = a"),
+        (lambda: np.array([x, 2 * x]) <= 3, "mm.stack"),
+    ]:
+        with pytest.raises(TypeError, match=message):
+            call()

@@ -77,7 +77,7 @@ def test_problems_stack_for_vmap():
 def test_with_coefficients_overrides_parameters_and_leaves_the_original():
     problem = parametric()
     before, new = problem.coefficients, np.arange(12.0)
-    swapped = problem.with_coefficients(new).with_parameters({"c": 7, "a": 3})
+    swapped = problem.with_coefficients(new).with_parameters({"a": 3})
     np.testing.assert_array_equal(swapped.coefficients, new)
     assert 3 in swapped._form().exponents
     np.testing.assert_array_equal(problem.coefficients, before)
@@ -225,3 +225,27 @@ ERRORS = [
 def test_errors_name_the_culprit(build, message):
     with pytest.raises((TypeError, ValueError), match=message):
         build()
+
+
+def test_a_parameter_that_affects_nothing_cannot_be_set():
+    x, (price, power, limit) = mm.Variable("x"), (mm.Parameter(name, 2.0) for name in "abc")
+    y = mm.Variable("y", upper=np.exp(1 / (1 + limit)))
+    problem = mm.Problem(x**power / (1 + price) + 1 / (x * y)).with_coefficients([1.0, 2.0])
+    assert problem.with_parameters({power: 3, limit: 0})._form().upper[1] == pytest.approx(np.e)
+    with pytest.raises(ValueError, match="'a' affects nothing"):
+        problem.with_parameters({price: 200.0})
+
+
+def test_variables_are_listed_with_their_shapes():
+    problem = mm.Problem(mm.Variable("b") + mm.Variable("a", (2, 3)).sum())
+    assert list(problem.variables.items()) == [("b", ()), ("a", (2, 3))]
+    assert mm.QP(None, [1, 2]).variables == {"x": (2,)}
+
+
+def test_names_are_the_keys_of_a_dict_that_jax_takes():
+    x, a, b = mm.Variable("x"), mm.Parameter("a", 2.0), mm.Parameter("b", 3.0)
+    problem = mm.Problem(a * b * x)
+    slopes = jax.grad(lambda new: problem.with_parameters(new).coefficients[0])(problem.parameters)
+    assert (slopes[a], slopes[b]) == (3, 2)
+    with pytest.raises(TypeError, match="use names as keys"):
+        min(a, b)

@@ -88,3 +88,12 @@ def test_a_start_may_be_zero_but_not_negative():
 def test_errors_name_the_culprit(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         mm.QP(**{"Q": Q, "c": np.ones(3)} | arguments)
+
+
+def test_the_blocks_of_rows_have_labels():
+    layout = mm.QP(Q, 0, A=A, b=1, E=E, d=1)._layout
+    assert layout.constraint_rows("E").tolist() == [2]
+    with pytest.raises(KeyError, match="It has 'A', 'E'"):
+        layout.constraint_rows("rows")
+    with pytest.raises(TypeError, match=r"such as 'A', not 0.*solution\.duals"):
+        layout.constraint_rows(0)

@@ -18,7 +18,7 @@ def words(report):
 def test_an_optimum_shows_variables_duals_and_ranked_sensitivities(lane):
     text = words(lane(0))
     assert text.startswith("SOLVED") and "Newton took" in text and "Objective 10 " in text
-    assert " x 4 m " in text and "[1, 1, ..., 1] (2 x 4)" in text
+    assert " x 4 m " in text and "[1, 1, 1, 1, 1, 1, 1, 1] (2 x 4)" in text
     assert " room 1 " in text and "loose" not in text
     assert re.search(r"price .* 1 \+1\.0000 area 4 m\^2 \+0\.4000", text)
 
@@ -91,3 +91,23 @@ def test_printing_on_an_ascii_console(lane, monkeypatch):
     monkeypatch.setattr(sys, "stdout", console)
     print(lane(0), flush=True)
     assert b"\\xe9" in console.buffer.getvalue()
+
+
+def test_a_parameter_finds_its_sensitivity(lane):
+    area = mm.Parameter("area", 4)
+    assert lane(0).sensitivities[area] == pytest.approx(0.4, abs=1e-4)
+    assert area in lane(0).sensitivities and mm.Variable("area") not in lane(0).sensitivities
+
+
+@pytest.mark.parametrize(
+    ("misuse", "message"),
+    [
+        (bool, r"solution\.success"),
+        (dict, r"problem\.variables"),
+        (lambda solution: "x" in solution, r"problem\.variables"),
+        (lambda solution: mm.save(solution, "unwritten.json"), "not <Solution> first"),
+    ],
+)
+def test_a_misused_solution_says_what_to_write(lane, misuse, message):
+    with pytest.raises(TypeError, match=message):
+        misuse(lane(2))

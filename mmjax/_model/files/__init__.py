@@ -2,7 +2,7 @@
 
 import os
 
-from ..arrays import is_traced
+from ..arrays import brief, is_traced
 from ..problem import Problem
 from ..qp import QP
 from .fields import Field
@@ -58,7 +58,7 @@ def save(problem: Problem | QP, path: str | os.PathLike[str]) -> None:
     Problem: minimize x + 4/x
     """
     if not isinstance(problem, Problem | QP):
-        raise TypeError(f"save takes a Problem or QP and then a path, not {problem!r:.60} first.")
+        raise TypeError(f"save takes a Problem or QP and then a path, not {brief(problem)} first.")
     if is_traced(problem):
         raise ValueError("Cannot save a problem with traced numbers. Save it outside jit and grad.")
     body = write_qp(problem) if isinstance(problem, QP) else write_problem(problem)
