@@ -67,7 +67,7 @@ def _solve_directly(conditions: Conditions, form: Form, product: Product, rhs: A
         diagonal=jnp.where(is_free, eps**0.5 * diagonal + sum(conditions.springs), 1),
         row_diagonal=jnp.where(is_active, eps**0.5 / typical + conditions.compliance, 1),
     )
-    factor = solver.factorize(matrix)
+    factor = solver.factorise(matrix)
     scales = jnp.concatenate([diagonal, jnp.full(is_active.shape, 1 / typical)])
     norm = functools.partial(_scaled_norm, scales)
 

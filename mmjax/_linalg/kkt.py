@@ -66,7 +66,7 @@ class KKTSolver:
     schedule: Schedule
 
     @jax.jit
-    def factorize(self, matrix: KKTMatrix) -> Factor:
+    def factorise(self, matrix: KKTMatrix) -> Factor:
         """Never raises: see `Factor.is_convex`. The factor is a constant to autodiff."""
         matrix = lax.stop_gradient(matrix)
         dtype, lanes = matrix.diagonal.dtype, matrix.diagonal.shape[1:]
@@ -80,7 +80,7 @@ class KKTSolver:
 
         signs = [jnp.ones_like(matrix.diagonal), -jnp.ones_like(matrix.row_diagonal), border]
         signs = jnp.concatenate(signs)
-        factor = ldl.factorize(self.schedule, slots, signs)
+        factor = ldl.factorise(self.schedule, slots, signs)
         return Factor(factor, _has_inertia(factor.pivots, signs))
 
     @jax.jit

@@ -26,7 +26,7 @@ class LDL(NamedTuple):
     pivots: Array  # by node
 
 
-def factorize(schedule: Schedule, slots: Array, signs: Array) -> LDL:
+def factorise(schedule: Schedule, slots: Array, signs: Array) -> LDL:
     """Factorise the matrix in `slots`, given the sign that each node's pivot should have."""
     size, first_tile = len(signs), len(signs) + len(schedule.entries)
     bias = signs * float(_BIAS * jnp.finfo(slots.dtype).eps)
@@ -35,7 +35,7 @@ def factorize(schedule: Schedule, slots: Array, signs: Array) -> LDL:
     pivots, block = slots[:size], slots[first_tile:].reshape(schedule.tile_shape + slots.shape[1:])
     if len(block):
         operands = block, _cut(schedule, pivots), _cut(schedule, bias)
-        block, last = _in_lanes(tiles.factorize, schedule, *operands)
+        block, last = _in_lanes(tiles.factorise, schedule, *operands)
         pivots = _paste(schedule, pivots, last)
     return LDL(lower, block, pivots)
 

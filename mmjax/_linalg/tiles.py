@@ -13,10 +13,10 @@ from .kernel import one_kernel, one_plain_kernel
 from .loops import INDEX, for_range, read, write
 
 
-def factorize(rows: Array, tiles: Array, diagonal: Array, bias: Array) -> tuple[Array, Array]:
+def factorise(rows: Array, tiles: Array, diagonal: Array, bias: Array) -> tuple[Array, Array]:
     """The factor's tiles and the pivots. The matrix's diagonal is apart from its tiles."""
 
-    def factorize_row(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def factorise_row(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         tiles, pivots = state
         first, offset = read(rows, i)
 
@@ -38,14 +38,14 @@ def factorize(rows: Array, tiles: Array, diagonal: Array, bias: Array) -> tuple[
 
         tiles, magnitude = for_range(first, i, divide, (tiles, jnp.zeros_like(pivots[0])))
         start = read(pivots, i) + read(bias, i) * magnitude
-        inverse, finished = _factorize_tile(reduced(tiles, i), start, read(bias, i))
+        inverse, finished = _factorise_tile(reduced(tiles, i), start, read(bias, i))
         return write(tiles, offset + i, inverse), write(pivots, i, finished)
 
-    return for_range(0, len(rows), factorize_row, (tiles, diagonal))
+    return for_range(0, len(rows), factorise_row, (tiles, diagonal))
 
 
 @one_plain_kernel
-def _factorize_tile(tile: Array, diagonal: Array, bias: Array) -> tuple[Array, Array]:
+def _factorise_tile(tile: Array, diagonal: Array, bias: Array) -> tuple[Array, Array]:
     """The inverse of L, and the pivots, of the upper triangle of `tile + diag(diagonal)`.
 
     This is Gauss-Jordan elimination in place: columns that are done hold those of the inverse.

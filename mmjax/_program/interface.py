@@ -11,19 +11,6 @@ def cancellation(like: Array) -> float:
     return float(jnp.finfo(like).eps) ** 0.25
 
 
-class Evaluation(Protocol):
-    """A program's values at one point."""
-
-    @property
-    def point(self) -> Array: ...
-
-    @property
-    def objective(self) -> Array: ...
-
-    @property
-    def constraints(self) -> Array: ...
-
-
 class Lagrangian(NamedTuple):
     """The first-order quantities at a point, with the scales that they are to be judged by."""
 
@@ -88,7 +75,9 @@ class ProgramInterface(Protocol):
 
     def to_x(self, point: Array) -> Array: ...
 
-    def evaluate(self, point: Array) -> Any: ...
+    def evaluate(self, point: Array) -> Any:
+        """A pytree with at least the fields `point`, `objective` and `constraints`."""
+        ...
 
     def lagrangian(self, evaluation: Any, multipliers: Array) -> Lagrangian: ...
 

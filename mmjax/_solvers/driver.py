@@ -78,7 +78,7 @@ def drive(
         is_last = iterate.is_finished | (run.iterations + 1 >= max_iters)
         is_watched = watch != Watch()
         candidate = _examine(program, iterate, is_last, is_watched, tol)
-        after = _conclude(program, run._replace(history=None), iterate, candidate, is_last, tol)
+        after = _judge(program, run._replace(history=None), iterate, candidate, is_last, tol)
         after = choose(is_running, after, run._replace(history=None))
         if watch.report is not None:
             residuals = candidate.verdict.residuals
@@ -136,12 +136,14 @@ def _examine(
     return Candidate(evaluation.point, multipliers, evaluation.objective, verdict)
 
 
-def _conclude(
+def _judge(
     program: Program, run: Run, iterate: Iterate, candidate: Candidate, is_last: Array, tol: Array
 ) -> Run:
     evaluation, no = iterate.evaluation, jnp.zeros_like(is_last)
     is_representable = _is_representable(program, candidate)
-    is_solved = candidate.verdict.residuals.is_within(tol) & is_representable
+    # A point that was checked only to be watched must not end the run any sooner.
+    is_offered = iterate.is_candidate | is_last
+    is_solved = is_offered & candidate.verdict.residuals.is_within(tol) & is_representable
     is_feasible = _is_feasible(candidate, tol)
     was_feasible = run.was_feasible | _is_feasible(
         candidate, tol / program.inflation(candidate.point)
@@ -150,7 +152,7 @@ def _conclude(
     is_infeasible = no
     if len(iterate.multipliers) > 0:
         is_infeasible = only_if(
-            (iterate.is_candidate | is_last) & program.has_convex_constraints & ~is_feasible,
+            is_offered & program.has_convex_constraints & ~is_feasible,
             lambda: proves_infeasible(program, evaluation, iterate.multipliers, tol),
             no,
         )

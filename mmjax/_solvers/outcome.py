@@ -36,68 +36,81 @@ class Outcome(NamedTuple):
     reach: Array
 
 
+class _Extremes(NamedTuple):
+    """The variables that end at 0 or infinity, and the size of the objective there."""
+
+    log_size: Array
+    vanishing: Array
+    diverging: Array
+    is_zero: Array
+
+
 def conclude(program: Program, form: Form, run: Run, tol: Array) -> Outcome:
     point, multipliers, _, verdict = run.best
-    is_infeasible, is_invalid = run.status == Status.INFEASIBLE, run.status == Status.INVALID_INPUT
+    is_solved, is_invalid = run.status == Status.SOLVED, run.status == Status.INVALID_INPUT
     multipliers = jnp.where(program.is_contradictory, program.is_impossible, multipliers)
     evaluation: Any = program.evaluate(point)
-    lagrangian = program.lagrangian(evaluation, multipliers)
-    separation = program.separation(evaluation, multipliers)
-    gradient = jnp.where(is_infeasible, separation.gradient, lagrangian.gradient)
-    on_lower, on_upper = _forces_on_box(program, point, gradient, lagrangian.reach, is_infeasible)
-
+    reach = program.lagrangian(evaluation, multipliers).reach
     x = jnp.clip(program.to_x(point), form.lower, form.upper)
     x = jnp.where(verdict.needs_zeros & verdict.negligible, 0, x)
-    is_zero = verdict.negligible | (x == 0)
+    extremes = _find_extremes(program, run, evaluation, multipliers, x, tol)
     ray = jnp.where(run.status == Status.UNBOUNDED, program.as_ray(run.direction, tol), 0)
-    if isinstance(program, SignomialProgram):
-        log_size = evaluation.parts.log_size
-        is_far, no = jnp.abs(point - program.anchor) > _LOG_FAR, jnp.zeros_like(is_zero)
-        is_pushed, vanishing, diverging = program.index.sparing(
-            jnp.any(is_far, axis=0),
-            lambda: _runaways(program, run, evaluation, multipliers, tol),
-            (no, no, no),
-        )
-        is_zero |= vanishing & is_pushed
-        vanishing |= x == 0
-    else:
-        log_size = jnp.log(lagrangian.size)
-        vanishing = (program.lower == 0) & (x <= NEARLY_FEASIBLE * tol * lagrangian.reach)
-        diverging = jnp.zeros_like(vanishing)
+    forces = _forces_on_box(program, evaluation, multipliers, run.status == Status.INFEASIBLE)
 
-    # The best point of a failed run may never have been worth a full check.
-    def measure() -> Residuals:
-        lagrangian = program.lagrangian(evaluation, multipliers)
-        errors = first_order_errors(program, point, multipliers, lagrangian)
-        measured = Residuals(verdict.residuals.feasibility, *errors)
-        return choose(is_unmeasured, measured, verdict.residuals)
+    def finite(values: Array, otherwise: float = 0.0) -> Array:
+        """A failed lane's NaN would get past the user's mask, into gradients that lanes share."""
+        return jnp.where(jnp.isfinite(values) & ~is_invalid, values, otherwise)
 
-    is_unmeasured = jnp.isinf(verdict.residuals.gap)
-    if isinstance(program, SignomialProgram):
-        residuals = program.index.sparing(is_unmeasured, measure, verdict.residuals)
-    else:
-        residuals = measure()
-    is_solved = run.status == Status.SOLVED
-    fields = dict(
-        x=x,
-        log_size=log_size,
-        point=point,
-        multipliers=program.all_multipliers(multipliers, on_lower, on_upper),
-        warm_multipliers=jnp.where(is_solved, multipliers, 0),
-        reach=lagrangian.reach,
-    )
     return Outcome(
         status=run.status,
         iterations=run.iterations,
-        residuals=residuals,
+        residuals=_residuals(program, evaluation, multipliers, verdict.residuals),
         history=run.history,
+        x=finite(x, 1.0),
         objective=jnp.where(is_invalid, jnp.nan, evaluation.objective),
+        log_size=finite(extremes.log_size),
+        point=finite(point),
+        multipliers=finite(program.all_multipliers(multipliers, *forces)),
+        warm_multipliers=finite(jnp.where(is_solved, multipliers, 0)),
         ray=ray,
-        vanishing=jnp.where(is_solved, vanishing, ray < 0),
-        diverging=jnp.where(is_solved, diverging, ray > 0),
-        is_zero=is_zero,
-        **{name: _finite(value, is_invalid, name == "x") for name, value in fields.items()},
+        vanishing=jnp.where(is_solved, extremes.vanishing, ray < 0),
+        diverging=jnp.where(is_solved, extremes.diverging, ray > 0),
+        is_zero=extremes.is_zero | verdict.negligible | (x == 0),
+        reach=finite(reach),
     )
+
+
+def _residuals(
+    program: Program, evaluation: Any, multipliers: Array, known: Residuals
+) -> Residuals:
+    """The best point of a failed run may never have been worth a full check."""
+    is_unmeasured = jnp.isinf(known.gap)
+
+    def measure() -> Residuals:
+        lagrangian = program.lagrangian(evaluation, multipliers)
+        errors = first_order_errors(program, evaluation.point, multipliers, lagrangian)
+        return choose(is_unmeasured, Residuals(known.feasibility, *errors), known)
+
+    if isinstance(program, SignomialProgram):
+        return program.index.sparing(is_unmeasured, measure, known)
+    return measure()
+
+
+def _find_extremes(
+    program: Program, run: Run, evaluation: Any, multipliers: Array, x: Array, tol: Array
+) -> _Extremes:
+    no = jnp.zeros(x.shape, bool)
+    if not isinstance(program, SignomialProgram):
+        lagrangian = program.lagrangian(evaluation, multipliers)
+        vanishing = (program.lower == 0) & (x <= NEARLY_FEASIBLE * tol * lagrangian.reach)
+        return _Extremes(jnp.log(lagrangian.size), vanishing, no, no)
+    is_pushed, vanishing, diverging = program.index.sparing(
+        jnp.any(jnp.abs(evaluation.point - program.anchor) > _LOG_FAR, axis=0),
+        lambda: _runaways(program, run, evaluation, multipliers, tol),
+        (no, no, no),
+    )
+    log_size = evaluation.parts.log_size
+    return _Extremes(log_size, vanishing | (x == 0), diverging, vanishing & is_pushed)
 
 
 def _runaways(
@@ -120,15 +133,14 @@ def _runaways(
     return is_pushed, vanishing, has_run & (offsets > 0) & (program.upper == jnp.inf)
 
 
-def _finite(values: Array, is_invalid: Array, otherwise: bool) -> Array:
-    """A failed lane's NaN would get past the user's mask, into gradients that the lanes share."""
-    return jnp.where(jnp.isfinite(values) & ~is_invalid, values, int(otherwise))
-
-
 def _forces_on_box(
-    program: Program, point: Array, gradient: Array, reach: Array, is_infeasible: Array
+    program: Program, evaluation: Any, multipliers: Array, is_infeasible: Array
 ) -> tuple[Array, Array]:
     """The gradient counts as a force on the bound that it pushes towards, if that is near."""
+    lagrangian = program.lagrangian(evaluation, multipliers)
+    separation = program.separation(evaluation, multipliers)
+    gradient = jnp.where(is_infeasible, separation.gradient, lagrangian.gradient)
+    point, reach = evaluation.point, lagrangian.reach
     below, above = (point - program.lower) / reach, (program.upper - point) / reach
     on_lower = jnp.where(is_infeasible | (gradient > below), jnp.maximum(gradient, 0), 0)
     on_upper = jnp.where(is_infeasible | (-gradient > above), jnp.maximum(-gradient, 0), 0)

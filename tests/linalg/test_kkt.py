@@ -75,7 +75,7 @@ def stack(trees, axis=0):
 
 @jax.jit
 def solve(solver, matrix, vector):
-    factor = solver.factorize(matrix)
+    factor = solver.factorise(matrix)
     solution = solver.solve(factor, *jnp.split(vector, [len(matrix.diagonal)]))
     return jnp.concatenate(solution), factor.is_convex
 
@@ -187,7 +187,7 @@ def test_second_derivatives_through_custom_linear_solve():
 
     def energy(shift):
         shifted = matrix._replace(diagonal=matrix.diagonal + shift)
-        factor = solver.factorize(shifted)
+        factor = solver.factorise(shifted)
         return vector @ lax.custom_linear_solve(
             lambda x: jnp.concatenate(solver.multiply(shifted, x[:40], x[40:])),
             vector,

@@ -39,6 +39,15 @@ def test_a_slight_local_minimum_of_the_violation_is_left_behind(constrained):
     np.testing.assert_allclose(solution.x[0], 1, rtol=1e-6)
 
 
+@pytest.mark.slow
+def test_opposed_rows_of_a_nearly_convex_model_keep_small_duals():
+    # Any pair of duals with the right difference is valid, so nothing else holds them down.
+    rows = [x * y <= 4, x * y >= 4, z + 1 / w <= x + y, 1 / z + w <= 2, z * w <= 9, z / w <= 9]
+    solution = mm.solve(mm.Problem(1 / x + 1 / y + z, rows), method=NEWTON)
+    assert solution.success
+    assert solution.duals[:2].max() < 5
+
+
 def test_an_objective_of_both_signs_that_vanishes(constrained):
     bounds = [x <= 0.6, y <= 0.2]
     problem = mm.Problem(6 * x * y - 40 * (x * y) ** 2, [600 * x * y**2 <= 1.2, *bounds])

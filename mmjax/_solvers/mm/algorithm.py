@@ -23,7 +23,7 @@ from .signomial import SignomialSurrogate
 _MAX_STAGE_LENGTH = 300
 _CHECK_INTERVAL = 25  # the check costs about a step, so it is otherwise kept for likely points
 _MAX_DRIFT = 3.0  # of the log of the objective's size from that of its scale
-_NEARLY_FEASIBLE = 1e-2
+_SMALL_VIOLATION = 1e-2
 
 
 class _State(NamedTuple):
@@ -200,7 +200,7 @@ def _rescale(surrogate: Surrogate, weights: Weights, iterate: Iterate) -> tuple[
     """Follow the size of the objective, except downwards by way of infeasible points."""
     log_scale = surrogate.log_scale(iterate.evaluation)
     drift = log_scale - weights.log_scale
-    is_nearly_feasible = largest(jnp.abs(iterate.excess)) < _NEARLY_FEASIBLE
+    is_nearly_feasible = largest(jnp.abs(iterate.excess)) < _SMALL_VIOLATION
     is_due = (drift > _MAX_DRIFT) | ((drift < -_MAX_DRIFT) & is_nearly_feasible)
     is_due &= weights.priority > 0
     ratio = surrogate.goal(iterate.evaluation, log_scale).slope / iterate.pull.objective

@@ -19,7 +19,7 @@ _VIOLATED, _REMOTE = 1e-2, 30.0
 # A violation counts as a local minimum from this penalty on, once the barrier is this part of it.
 _TRAP_PENALTY, _TRAPPED = 1e3, 3e-4
 _RESTART_GROWTH = 10.0
-_CLOSE = 1e-5  # the error, relative to the objective
+_NEARLY_SOLVED = 1e-5  # the error, relative to the objective
 
 
 class Attempt(NamedTuple):
@@ -93,6 +93,11 @@ def track(progress: Progress, symptoms: Symptoms) -> Progress:
     )
 
 
+def is_strained(pairs: elastic.Pairs, penalties: Array) -> Array:
+    """Whether a multiplier has all but reached its penalty."""
+    return jnp.isfinite(_saturation(pairs, penalties))
+
+
 def _saturation(pairs: elastic.Pairs, penalties: Array) -> Array:
     """The least penalty that a multiplier has reached, or infinity."""
     is_saturated = jnp.abs(pairs.multipliers) > _SATURATED * penalties
@@ -144,7 +149,7 @@ def find_ending(
     is_trapped &= is_settled | is_stalled
     is_stalled &= ~is_trapped
     wants_feasibility = where.has_ray & (attempt.emphasis > 0)
-    is_close = is_stalled & (progress.error < _CLOSE * symptoms.size)
+    is_close = is_stalled & (progress.error < _NEARLY_SOLVED * symptoms.size)
     is_close &= ~attempt.start.is_warm & ~wants_feasibility
     return Ending(
         is_blocked=is_trapped | (is_violated & (where.remoteness > _REMOTE)),

@@ -62,6 +62,11 @@ class Habits(NamedTuple):
     has_majorizer: Array  # a convex one, whose Hessian can stand in for the Lagrangian's
     is_exact: bool  # the quadratic model is the program
 
+    @property
+    def is_nearly_convex(self) -> Array:
+        """A GP but for a few rows, as many design models are: its path is worth keeping to."""
+        return self.has_majorizer & ~self.is_convex
+
 
 class Chart(Protocol):
     """A pytree of arrays with lanes. The index arrays, which have none, are passed in."""

@@ -9,7 +9,7 @@ from jax import Array, lax
 from ..._linalg.kkt import Factor, KKTMatrix, KKTSolver
 from ..._program.lanes import choose, largest, total
 from .chart import Model, Repulsion
-from .elastic import Pairs, longest_step, split
+from .elastic import Pairs, leeway, longest_step, split
 
 _FIRST_SHIFT = 1e-4
 _SHIFT_GROWTH, _SHIFT_DECAY = 8.0, 3.0
@@ -27,7 +27,11 @@ class System(NamedTuple):
     repulsion: Repulsion
     dual_residual: Array
     primal_residual: Array
+    is_relaxed: Array  # for each constraint
     num_pairs: Array  # that exist
+
+    def residual_at(self, barrier: Array) -> Array:
+        return self.primal_residual - leeway(self.is_relaxed, barrier)
 
 
 class Factorised(NamedTuple):
@@ -85,7 +89,7 @@ def factorise(
         larger = jnp.where(shift > 0, _SHIFT_GROWTH * shift, jnp.maximum(first, primal_floor))
         shift = jnp.where(has_failed & (is_majorized | ~may_majorize), larger, shift)
         is_majorized |= has_failed & may_majorize
-        factor = solver.factorize(matrix(is_majorized, shift + primal_floor, dual_floor))
+        factor = solver.factorise(matrix(is_majorized, shift + primal_floor, dual_floor))
         return count + 1, is_majorized, shift, factor
 
     def is_unfinished(carry: tuple[Array, Array, Array, Factor]) -> Array:
@@ -95,7 +99,7 @@ def factorise(
         )
 
     no, zero = jnp.zeros_like(is_running), jnp.zeros_like(last_shift)
-    blank = jax.eval_shape(solver.factorize, matrix(no, zero, 0))
+    blank = jax.eval_shape(solver.factorise, matrix(no, zero, 0))
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), blank)
     _, is_majorized, shift, factor = lax.while_loop(
         is_unfinished, attempt, (jnp.int32(0), no, zero, blank)
@@ -195,7 +199,7 @@ def _right_hand_side(system: System, targets: Array, barrier: Array) -> tuple[Ar
     push = (
         forces.lower - forces.upper
     ) * system.model.stretch - barrier * system.repulsion.gradient
-    return push - system.dual_residual, moves.excess - moves.slack - system.primal_residual
+    return push - system.dual_residual, moves.excess - moves.slack - system.residual_at(barrier)
 
 
 def _expand(system: System, targets: Array, step: Array, multiplier_step: Array) -> Pairs:

@@ -17,6 +17,8 @@ from jax import Array
 from ..._program import Program
 from ..._program.lanes import largest
 
+_LEEWAY, _MAX_LEEWAY = 2.0, 1e-2  # the first in units of the barrier parameter
+
 
 class Pairs(NamedTuple):
     """A point of the elastic program, or a step, apart from the variables themselves."""
@@ -55,6 +57,15 @@ def costs(program: Program, penalties: Array) -> Array:
 def residual(program: Program, constraints: Array, primal: Array) -> Array:
     slack, excess, *_ = split(primal, len(constraints))
     return jnp.where(program.is_vacuous, 0, constraints + slack - excess)
+
+
+def leeway(is_relaxed: Array, barrier: Array) -> Array:
+    """By how much the central path lets inequalities be exceeded, free of charge.
+
+    Rows that leave no interior between them would otherwise push each other's multipliers up to
+    the penalties.
+    """
+    return jnp.where(is_relaxed, jnp.minimum(_LEEWAY * barrier, _MAX_LEEWAY), 0)
 
 
 def centred(

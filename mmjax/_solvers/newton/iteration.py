@@ -9,13 +9,18 @@ from ..._program.lanes import choose, largest, once, total
 from ..method import Feedback
 from . import attempts, elastic
 from .attempts import Attempt, Symptoms
+from .chart import Habits
 from .direction import Centring, Convexifier, Direction, System, factorise, find_direction
 from .line_search import Merit, Trial, search
 from .path import NewtonPlan, Path
 
 # Below this error the exact Hessian is shifted rather than majorized, for quick convergence.
-_CLOSE = 0.1
+_MAJORIZED_ERROR = 0.1
+# How many times further than the other errors the barrier may have fallen.
+_LEAD, _CAREFUL_LEAD = 100.0, 5.0
 _SHORT_STEP = 0.1
+# A step that was to go further than this in the metric, and went less than this part of the way.
+_BOLD_STEP, _CUT_SHORT = 3.0, 0.2
 _MIN_DAMPING = 1e-3
 
 
@@ -31,14 +36,13 @@ def follow_path(
     damping = path.barrier * (path.damping * system.model.metric + position.repulsion.curvature)
     convexifier = Convexifier(
         damping=damping + (program.lower == program.upper),
-        may_majorize=habits.has_majorizer & (symptoms.error > _CLOSE * symptoms.size),
+        may_majorize=habits.has_majorizer & (symptoms.error > _MAJORIZED_ERROR * symptoms.size),
         last_shift=path.shift,
         barrier=path.barrier,
     )
     factorised = factorise(plan.solver, system, convexifier, is_running)
-    # If the check has not passed and nothing improves, the usual floor was not low enough.
-    floor = feedback.tol / 100 / 3.0 ** jnp.minimum(path.progress.idle, 8).astype(damping.dtype)
-    centring = Centring(_least_barrier(system, symptoms, floor), path.length < _SHORT_STEP)
+    least = _least_barrier(path, system, symptoms, habits, feedback.tol)
+    centring = Centring(least, is_cautious=path.length < _SHORT_STEP)
     direction = find_direction(plan.solver, system, factorised, centring, is_running)
 
     merit = _merit(program, attempt, path, direction)
@@ -48,7 +52,7 @@ def follow_path(
     trial = search(program, chart, position, system, direction, merit, longest, is_running)
 
     extent = largest(direction.step**2 * system.model.metric)
-    was_cut_short = (trial.length < 0.2) & (extent > 9) & (not habits.is_exact)
+    was_cut_short = (trial.length < _CUT_SHORT) & (extent > _BOLD_STEP**2) & (not habits.is_exact)
     path = path._replace(
         position=trial.position,
         pairs=_step_pairs(path.pairs, direction, trial, fraction),
@@ -64,20 +68,22 @@ def follow_path(
 def _linearise(plan: NewtonPlan, program: Program, attempt: Attempt, path: Path) -> System:
     position, (primal, dual, multipliers) = path.position, path.pairs
     model = path.chart.model(plan.index, program, position, multipliers, attempt.emphasis)
-    duals = elastic.split(dual, len(multipliers))
+    duals, habits = elastic.split(dual, len(multipliers)), path.chart.habits(program)
     return System(
         model=model,
         pairs=path.pairs,
         repulsion=position.repulsion,
         dual_residual=model.gradient + (duals.upper - duals.lower) * model.stretch,
         primal_residual=elastic.residual(program, position.constraints, primal),
+        is_relaxed=~program.is_equality & ~program.is_vacuous & habits.is_nearly_convex,
         num_pairs=jnp.maximum(total((dual > 0).astype(dual.dtype)), 1),
     )
 
 
 def _examine(program: Program, path: Path, system: System) -> Symptoms:
     dual = jnp.abs(system.dual_residual + path.barrier * system.repulsion.gradient)
-    primal = jnp.abs(system.primal_residual) * jnp.maximum(jnp.abs(system.pairs.multipliers), 1e-2)
+    primal = jnp.abs(system.residual_at(path.barrier))
+    primal *= jnp.maximum(jnp.abs(system.pairs.multipliers), 1e-2)
     cost = total(elastic.costs(program, path.penalties) * path.pairs.primal)
     return Symptoms(
         error=jnp.maximum(largest(dual), largest(primal)),
@@ -99,13 +105,18 @@ def _raise_penalties(program: Program, attempt: Attempt, path: Path, symptoms: S
     )
 
 
-def _least_barrier(system: System, symptoms: Symptoms, floor: Array) -> Array:
-    """The barrier must not outrun the other errors, nor take the relative gap below `floor`."""
+def _least_barrier(
+    path: Path, system: System, symptoms: Symptoms, habits: Habits, tol: Array
+) -> Array:
+    """The barrier must not outrun the other errors, nor take the gap far below `tol`."""
     primal, dual, _ = system.pairs
     now = total(primal * dual) / system.num_pairs
     now = jnp.where(now > 0, now, symptoms.barrier / 2)
+    lead = jnp.where(habits.is_nearly_convex, _CAREFUL_LEAD, _LEAD).astype(now.dtype)
+    in_step = jnp.minimum(now, symptoms.error / (lead * jnp.sqrt(system.num_pairs)))
+    # If the check has not passed and nothing improves, the usual floor was not low enough.
+    floor = tol / 100 / 3.0 ** jnp.minimum(path.progress.idle, 8).astype(now.dtype)
     accuracy = jnp.clip(system.model.value, cancellation(floor) * symptoms.size, symptoms.size)
-    in_step = jnp.minimum(now, 1e-2 * symptoms.error / jnp.sqrt(system.num_pairs))
     return jnp.maximum(in_step, floor * accuracy / system.num_pairs)
 
 

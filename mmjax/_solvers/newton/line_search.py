@@ -47,7 +47,8 @@ def search(
     """The first acceptable point, or the current one with a length of 0."""
     origin, primal = position.evaluation.point, system.pairs.primal
     steps = direction.step, direction.pairs.primal
-    infeasibility = total(merit.weights * jnp.abs(system.primal_residual))
+    leeway = elastic.leeway(system.is_relaxed, merit.barrier)
+    infeasibility = total(merit.weights * jnp.abs(system.primal_residual - leeway))
     slope = _slope(system, direction, merit) - infeasibility
     noise = jnp.abs(position.objective) + system.model.size + total(merit.weights)
     noise *= 16 * jnp.finfo(primal).eps
@@ -59,11 +60,12 @@ def search(
         # A step that is given up may not even be finite.
         step, moved = (jnp.where(length > 0, length * part, 0) for part in steps)
         new = chart.locate(program, program.evaluate(chart.move(program, origin, step)))
-        moved = _settle(program, new, primal + moved, merit)
+        constraints = new.constraints - leeway
+        moved = _settle(program, constraints, new.heights, primal + moved, merit)
         change = merit.emphasis * (new.objective - position.objective) - infeasibility
         change += merit.barrier * (new.repulsion.value - position.repulsion.value)
         change += total(merit.costs * (moved - primal) - merit.barrier * jnp.log(moved / primal))
-        change += total(merit.weights * jnp.abs(elastic.residual(program, new.constraints, moved)))
+        change += total(merit.weights * jnp.abs(elastic.residual(program, constraints, moved)))
         wanted = _SUFFICIENT_DECREASE * length * jnp.minimum(slope, 0) + noise
         is_in_scale = position.objective - new.objective < deepest
         is_accepted = jnp.isfinite(change) & (change <= wanted) & is_in_scale & (length > 0)
@@ -90,18 +92,17 @@ def _slope(system: System, direction: Direction, merit: Merit) -> Array:
     slack, excess, *_ = elastic.split(primal_step, len(multipliers))
     gradient = system.model.gradient + merit.barrier * system.repulsion.gradient
     slope = total(gradient * direction.step)
-    slope += total(multipliers * (system.primal_residual + slack - excess))
+    slope += total(multipliers * (system.residual_at(merit.barrier) + slack - excess))
     return slope + total((merit.costs - merit.barrier / primal) * primal_step)
 
 
-def _settle(program: Program, position: Position, primal: Array, merit: Merit) -> Array:
+def _settle(
+    program: Program, constraints: Array, heights: Array, primal: Array, merit: Merit
+) -> Array:
     """Fit the nonnegative quantities to the point that a step has really reached."""
-    slack, excess, lower, upper = elastic.split(primal, len(position.constraints))
+    slack, excess, lower, upper = elastic.split(primal, len(constraints))
     # An inequality's slack goes where the merit is least, so that curvature costs less.
-    best = jnp.maximum(
-        excess - position.constraints, jnp.minimum(slack, merit.barrier / merit.weights)
-    )
+    best = jnp.maximum(excess - constraints, jnp.minimum(slack, merit.barrier / merit.weights))
     slack = jnp.where(program.is_equality | program.is_vacuous, slack, best)
     # Rounding in the early steps would otherwise keep a variable from getting near 0.
-    lower = jnp.where(position.heights > 0, position.heights, lower)
-    return jnp.concatenate([slack, excess, lower, upper])
+    return jnp.concatenate([slack, excess, jnp.where(heights > 0, heights, lower), upper])

@@ -110,5 +110,5 @@ def balanced_point(links: Links, solver: KKTSolver, program: SignomialProgram) -
         constraint=gather(differences, links.of_constraints),
         row_diagonal=2 / balance.row_weights[index.first_constraint :],
     )
-    point, _ = solver.solve(solver.factorize(matrix), balance.rhs, 0 * matrix.row_diagonal)
+    point, _ = solver.solve(solver.factorise(matrix), balance.rhs, 0 * matrix.row_diagonal)
     return jnp.clip(jnp.where(jnp.isfinite(point), point, 0), program.lower, program.upper)

@@ -12,9 +12,17 @@ from ..._linalg.kkt import KKTPattern, analyse
 from ..._model.form import QuadraticForm, TermPattern
 from ..._program import Form, Program, QuadraticProgram
 from ..._program.bound_rows import split_bound_rows
-from ..._program.lanes import largest, once, only_if
+from ..._program.lanes import once, only_if
 from ..method import Feedback, Iterate, Method, Start
-from .attempts import MAX_RESTARTS, Attempt, Whereabouts, find_ending, first_attempt, next_attempt
+from .attempts import (
+    MAX_RESTARTS,
+    Attempt,
+    Whereabouts,
+    find_ending,
+    first_attempt,
+    is_strained,
+    next_attempt,
+)
 from .iteration import follow_path
 from .links import balanced_point, signomial_system
 from .path import NewtonPlan, Path, lay_path
@@ -93,13 +101,13 @@ class Newton(Method):
         )
         gap = path.barrier * symptoms.num_pairs / jnp.maximum(symptoms.size, feedback.tol)
         is_promising = gap <= _PROMISING * feedback.tol
-        is_strained = largest(jnp.abs(path.pairs.multipliers) / path.penalties) > 0.9
+        is_stuck = is_strained(path.pairs, path.penalties) | (path.progress.idle > 2)
         iterate = Iterate(
             evaluation=evaluation,
             multipliers=multipliers,
             direction=evaluation.point - before.position.evaluation.point,
             runs_away=where.remoteness > 1,
-            is_candidate=is_promising | is_strained | (path.progress.idle > 2),
+            is_candidate=is_promising | is_stuck,
             is_finished=gives_up,
         )
         return State(following, restarts, path), iterate
