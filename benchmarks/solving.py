@@ -74,7 +74,12 @@ def solve_file(path: Path, settings: Settings) -> Record:
     document = read(path)
     problem, restore = _load(path, document, settings.scramble)
     solve = _solver(problem, settings, starts=1)
-    first = timed(solve)
+    try:
+        first = timed(solve)
+    except ValueError as error:
+        if "beyond the range of float32" not in str(error):
+            raise
+        return dataclasses.replace(_blank(document, path), status="REFUSED")
     solution = first.answer
     warm, peer_seconds = _time_beside_peers(solve, document, settings)
     record = dataclasses.replace(

@@ -9,7 +9,8 @@ from .._program.interface import Lagrangian, ProgramInterface, cancellation
 from .._program.lanes import largest, only_if, total
 
 # Large multipliers bring rounding errors with them, which may loosen the check by at most this.
-_MAX_ALLOWANCE = 100.0
+# Float32's tolerance is loose enough already.
+_MAX_ALLOWANCES = {"float64": 100.0, "float32": 4.0}
 # A variable this close to a bound, relative to its reach, counts towards the gap.
 _NEAR = 1e-2
 
@@ -75,13 +76,13 @@ def first_order_errors(
     is_at_bound = travel < _NEAR * lagrangian.reach
     slack = total(jnp.abs(multipliers * lagrangian.constraints))
 
-    size = lagrangian.size
+    size, most = lagrangian.size, _MAX_ALLOWANCES[point.dtype.name]
     strain = total(lagrangian.magnitude * travel) / size
     accuracy = jnp.clip(lagrangian.value, cancellation(size) * size, size)
     stationarity = total(jnp.where(is_at_bound, 0, gains)) / size
-    stationarity /= 1 + jnp.minimum(strain / 10, _MAX_ALLOWANCE)
+    stationarity /= 1 + jnp.minimum(strain / 10, most)
     gap = (slack + total(jnp.where(is_at_bound, gains, 0))) / accuracy
-    gap /= 1 + jnp.minimum(cancellation(size) * strain, _MAX_ALLOWANCE)
+    gap /= 1 + jnp.minimum(cancellation(size) * strain, most)
     has_wrong_sign = jnp.any((multipliers < 0) & ~program.is_equality, axis=0)
     return stationarity, jnp.where(has_wrong_sign, jnp.inf, gap)
 
