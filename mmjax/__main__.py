@@ -2,7 +2,7 @@
 
 import sys
 
-from _mmjax_launcher import main
+from ._reports.command_line import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -1,10 +1,11 @@
-"""The `mmjax` command, which `_mmjax_launcher.py` starts."""
+"""The `mmjax` command."""
 
 import argparse
 import contextlib
 import importlib.metadata
 import itertools
 import os
+import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -22,7 +23,7 @@ from .._solvers.status import Status
 from .diagnosis import diagnose
 from .records import diagnosis_json, solution_json
 
-_FAILED, _BAD_INPUT, _CLOSED_PIPE = 1, 2, 141
+_FAILED, _BAD_INPUT, _INTERRUPTED, _CLOSED_PIPE = 1, 2, 130, 141
 _EXIT_CODES = {
     Status.SOLVED: 0,
     Status.INVALID_INPUT: _BAD_INPUT,
@@ -52,9 +53,12 @@ _PATIENCE = 10  # seconds
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
     try:
-        code = _run(arguments)
-        sys.stdout.flush()
+        with _dying_on_interrupt():
+            code = _run(arguments)
+            sys.stdout.flush()
         return code
+    except KeyboardInterrupt:
+        return _INTERRUPTED
     except BrokenPipeError:
         _discard_output()
         return _CLOSED_PIPE
@@ -168,6 +172,20 @@ def _discard_output() -> None:
     """Python would otherwise flush again on its way out, and report the same error."""
     with contextlib.suppress(OSError), open(os.devnull, "w") as nowhere:
         os.dup2(nowhere.fileno(), sys.stdout.fileno())
+
+
+@contextlib.contextmanager
+def _dying_on_interrupt() -> Iterator[None]:
+    """Python's own handler would wait for compiled code to return, which can take minutes."""
+    is_ours = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    is_ours &= threading.current_thread() is threading.main_thread()
+    if is_ours:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+    try:
+        yield
+    finally:
+        if is_ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @contextlib.contextmanager

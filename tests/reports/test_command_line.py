@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import mmjax as mm
+from mmjax._reports import command_line
 from mmjax._reports.command_line import main
 from mmjax._reports.records import solution_json
 
@@ -79,17 +80,16 @@ def test_version(capsys):
     assert capsys.readouterr().out.startswith("mmjax ")
 
 
-def test_an_interrupt_is_silent_also_while_jax_is_imported():
-    script = """
-import signal, sys, _mmjax_launcher
-signal.signal(signal.SIGINT, signal.default_int_handler)
-sys.addaudithook(
-    lambda event, args: event == "import" and args[0] == "jax" and signal.raise_signal(2)
-)
-_mmjax_launcher.main()
-"""
-    result = subprocess.run([sys.executable, "-c", script], capture_output=True, check=False)
-    assert result.returncode == -signal.SIGINT and not result.stderr
+def test_an_interrupt_does_not_wait_for_compiled_code(saved, monkeypatch):
+    before, during = signal.signal(signal.SIGINT, signal.default_int_handler), []
+
+    def interrupted(*_):
+        during.append(signal.getsignal(signal.SIGINT))
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(command_line, "diagnose", interrupted)
+    assert main(["diagnose", saved()]) == 130 and during == [signal.SIG_DFL]
+    assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
 
 
 def test_a_closed_pipe_is_silent(saved):
