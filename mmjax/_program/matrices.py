@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._model.form import STATIC, Matrix
-from .lanes import gather, segment_sum, total
+from .lanes import gather, segment_sum
 
 Places = tuple[Any, Any] | None  # the rows and columns of a sparse matrix's entries
 
@@ -55,7 +55,7 @@ class Operator:
     def column_squares(self) -> Array:
         """The diagonal of the Gram matrix."""
         if self.places is None:
-            return total(self.values**2)
+            return jnp.sum(self.values**2, axis=0)
         return segment_sum(self.values**2, self.places[1], self.shape[1])
 
     def diagonal(self) -> Array:
