@@ -32,7 +32,9 @@ def ipopt_solver(document: Document, in_logs: bool) -> Call:
     model = {"x": point, "f": rows[0], "g": rows[1:, 0]}
     solver = casadi.nlpsol("solver", "ipopt", model, _OPTIONS)
     start = np.clip(document.get("x0") or 1.0, terms.lower, terms.upper)
-    ends = np.array([np.where(start > 0, start, 1e-3), terms.lower, terms.upper])
+    # IPOPT refuses an upper bound of minus infinity, which is the log of a variable fixed at 0.
+    upper = np.maximum(terms.upper, 1e-30) if in_logs else terms.upper
+    ends = np.array([np.where(start > 0, start, 1e-3), terms.lower, upper])
     with np.errstate(divide="ignore"):
         start, lower, upper = np.log(ends) if in_logs else ends
     is_inequality = np.arange(rows.shape[0] - 1) < terms.num_inequalities
