@@ -28,7 +28,8 @@ def follow_path(
     plan: NewtonPlan, program: Program, attempt: Attempt, path: Path, feedback: Feedback
 ) -> tuple[Path, Symptoms]:
     chart, position, is_running = path.chart, path.position, feedback.is_running
-    system, habits = _linearise(plan, program, attempt, path), chart.habits(program)
+    habits = chart.habits(program)
+    system = _linearise(plan, program, attempt, path, habits)
     symptoms = _examine(program, path, system)
     path = _raise_penalties(program, attempt, path, symptoms)
     system = system._replace(pairs=path.pairs)
@@ -65,10 +66,12 @@ def follow_path(
     return path, symptoms._replace(barrier=path.barrier)
 
 
-def _linearise(plan: NewtonPlan, program: Program, attempt: Attempt, path: Path) -> System:
+def _linearise(
+    plan: NewtonPlan, program: Program, attempt: Attempt, path: Path, habits: Habits
+) -> System:
     position, (primal, dual, multipliers) = path.position, path.pairs
     model = path.chart.model(plan.index, program, position, multipliers, attempt.emphasis)
-    duals, habits = elastic.split(dual, len(multipliers)), path.chart.habits(program)
+    duals = elastic.split(dual, len(multipliers))
     return System(
         model=model,
         pairs=path.pairs,

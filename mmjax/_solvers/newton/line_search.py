@@ -48,7 +48,7 @@ def search(
     origin, primal = position.evaluation.point, system.pairs.primal
     steps = direction.step, direction.pairs.primal
     leeway = elastic.leeway(system.is_relaxed, merit.barrier)
-    infeasibility = total(merit.weights * jnp.abs(system.primal_residual - leeway))
+    infeasibility = total(merit.weights * jnp.abs(system.residual_at(merit.barrier)))
     slope = _slope(system, direction, merit) - infeasibility
     noise = jnp.abs(position.objective) + system.model.size + total(merit.weights)
     noise *= 16 * jnp.finfo(primal).eps
